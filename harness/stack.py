@@ -1,0 +1,164 @@
+"""One `stillpoint up` with its own servers, in a temporary directory and on free ports."""
+
+import contextlib
+import json
+import os
+import random
+import shutil
+import signal
+import socket
+import subprocess
+import tempfile
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Self, TypeVar
+from urllib.parse import quote
+
+import httpx
+import psutil
+import redis
+
+T = TypeVar("T")
+
+SERVERS = ("l1", "l2", "secondary", "postgres")
+
+
+def binary() -> Path:
+    """The program under test: `STILLPOINT_BIN`, or the debug build."""
+    return Path(os.environ.get("STILLPOINT_BIN", Path(__file__).parents[1] / "target/debug/stillpoint")).resolve()
+
+
+def free_port() -> int:
+    """A free loopback port below the ephemeral range, so that no outgoing connection takes it."""
+    while True:
+        with socket.socket() as probe, contextlib.suppress(OSError):
+            probe.bind(("127.0.0.1", random.SystemRandom().randrange(10_000, 32_000)))
+            return int(probe.getsockname()[1])
+
+
+def wait_for(what: str, attempt: Callable[[], T | None], seconds: float = 60) -> T:
+    """Polls until `attempt` gives something true."""
+    deadline = time.monotonic() + seconds
+    while not (found := attempt()):
+        if time.monotonic() > deadline:
+            raise TimeoutError(f"waited {seconds} s in vain until {what}")
+        time.sleep(0.02)
+    return found
+
+
+class Stack:
+    """Use it in a `with` block, which always stops it. `settings` are the sections of the YAML file."""
+
+    def __init__(self, **settings: Any) -> None:
+        self.settings = settings
+        for section in SERVERS:
+            settings[section] = {"port": 0, **settings.get(section, {})}
+        settings["api"] = {"listen": "127.0.0.1:0", **settings.get("api", {})}
+        self.folder = Path(tempfile.mkdtemp(prefix="stillpoint-test-")).resolve()
+        self.daemon: subprocess.Popen[bytes] | None = None
+        self.endpoints: dict[str, str] = {}
+        self.http = httpx.Client(timeout=600, trust_env=False)
+
+    def __enter__(self) -> Self:
+        try:
+            self.start()
+        except BaseException:
+            self.close()
+            raise
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    @property
+    def url(self) -> str:
+        return self.endpoints["api"]
+
+    def start(self) -> None:
+        """Starts the daemon, again if it was killed, and waits until it serves."""
+        config, endpoints = self.folder / "settings.yaml", self.folder / "endpoints.json"
+        config.write_text(json.dumps(self.settings))
+        endpoints.unlink(missing_ok=True)
+        environment = {name: value for name, value in os.environ.items() if not name.startswith("STILLPOINT_")}
+        with (self.folder / "daemon.log").open("ab") as log:
+            command = [str(binary()), "up", "--config", str(config), "--data-dir", str(self.folder)]
+            daemon = self.daemon = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+        wait_for("the daemon is up", lambda: endpoints.exists() or daemon.poll() is not None, 120)
+        if daemon.poll() is not None:
+            raise RuntimeError(f"the daemon did not start:\n{self.log()[-4000:]}")
+        self.endpoints = json.loads(endpoints.read_text())
+        self.http.base_url = httpx.URL(self.url)
+
+    def log(self) -> str:
+        return (self.folder / "daemon.log").read_text(errors="replace")
+
+    def redis(self, tier: str = "l1") -> redis.Redis:
+        return redis.Redis.from_url(self.endpoints[tier], socket_timeout=120, protocol=2)
+
+    def post(self, agent: str, action: str, **body: Any) -> Any:
+        """Calls a route of an agent that must succeed, and returns its JSON."""
+        response = self.http.post(f"/v1/agents/{quote(agent, safe='')}/{action}", json=body)
+        if not response.is_success:
+            raise RuntimeError(f"{action} of {agent} answered {response.status_code}: {response.text}")
+        return response.json()
+
+    def status(self) -> Any:
+        return self.http.get("/v1/status").json()
+
+    def wait_ready(self) -> None:
+        wait_for("every server is back", lambda: all(server["writable"] for server in self.status()["servers"]))
+
+    def home(self, server: str) -> Path:
+        return self.folder / ("postgres/data" if server == "postgres" else server)
+
+    def process(self, server: str) -> psutil.Process | None:
+        """A supervised server's process, if it runs and is provably this stack's."""
+        pidfile = self.home(server) / "postmaster.pid" if server == "postgres" else self.folder / f"run/{server}.pid"
+        with contextlib.suppress(OSError, ValueError, IndexError, psutil.Error):
+            process = psutil.Process(int(pidfile.read_text().split()[0]))
+            if Path(process.cwd()) == self.home(server):
+                return process
+        return None
+
+    def kill(self, server: str, *, wipe: bool = False) -> None:
+        """kill -9 of a server and its children. With `wipe`, a Redis tier loses its files too."""
+        process = wait_for(f"{server} runs", lambda: self.process(server))
+        process.suspend()
+        family = [*process.children(), process]
+        if wipe:
+            for entry in self.home(server).iterdir():
+                shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
+        for member in family:
+            with contextlib.suppress(psutil.NoSuchProcess):
+                member.kill()
+        wait_for(f"{server} is dead", lambda: self.process(server) != process)
+
+    def kill_daemon(self) -> None:
+        if self.daemon:
+            self.daemon.kill()
+            self.daemon.wait()
+
+    def close(self) -> None:
+        """Ends the daemon and every server without letting them save, and removes their files."""
+        self.http.close()
+        if self.daemon and not (self.folder / "endpoints.json").exists():
+            # One that is still starting knows best what it has started so far.
+            self.daemon.terminate()
+            with contextlib.suppress(subprocess.TimeoutExpired):
+                self.daemon.wait(20)
+        self.kill_daemon()
+        for server in SERVERS:
+            self._end(server)
+        shutil.rmtree(self.folder, ignore_errors=True)
+
+    def _end(self, server: str) -> None:
+        if process := self.process(server):
+            with contextlib.suppress(psutil.NoSuchProcess):
+                for child in process.children():
+                    with contextlib.suppress(psutil.NoSuchProcess):
+                        child.resume() if server == "postgres" else child.kill()
+                # On SIGQUIT PostgreSQL ends its children and frees its shared memory.
+                process.send_signal(signal.SIGQUIT if server == "postgres" else signal.SIGKILL)
+                process.resume()
+            wait_for(f"{server} has stopped", lambda: not self.process(server))
