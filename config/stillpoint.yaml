@@ -1,0 +1,108 @@
+# Stillpoint's settings, each at its default. Use it with `stillpoint up --config FILE`.
+# Variables override the file (STILLPOINT_LIFECYCLE__STALE_AFTER=10d), and flags override both.
+# docs/settings.md explains each one.
+
+# development, staging or production. It picks the tiers' `save` rules and `maxmemory`.
+env: development
+# data_dir: /var/lib/stillpoint
+
+api:
+  listen: 127.0.0.1:7480 # loopback only
+  allowed_hosts: []      # names, other than loopback's, under which a proxy reaches the API
+  max_body: 8mb
+  max_read: 64mb         # the most that one `read` returns
+  max_in_flight: 256     # further calls get 429
+
+redis:
+  # binary: valkey-server # found on PATH by default
+  aof_rewrite_at: 10gb   # the daemon starts a rewrite from this size, if one would shrink the file
+
+# Working memory. With no `url`, Stillpoint runs the server itself.
+l1:
+  # url: redis://host:6379
+  # password: secret
+  # port: 6379           # 0 picks a free one
+  # prefix: L1
+  # maxmemory: 64gb
+  # save: ["300 1", "60 100", "10 10000"]
+  # directives:          # any other Redis directive that keeps the tier's promise
+  #   io-threads: 4
+
+# The cache, and the checkpoint secondary, take the same settings as `l1`.
+l2:
+  # port: 6380
+  # prefix: L2
+secondary:
+  # port: 6381
+  # prefix: CHECKPOINT
+
+postgres:
+  # url: postgres://user@host:5432/database
+  # password: secret     # for `url`; the private cluster's is generated
+  # bin_dir: /usr/lib/postgresql/15/bin
+  port: 7432
+  connections: 16
+
+supervisor:
+  frozen_after: 30s      # a Redis server that is silent for this long counts as frozen
+  max_restarts: 5        # failures in a row before it gives up
+  repair_files: true     # recover from a damaged AOF, keeping the originals
+
+timeouts:
+  store: 10s             # each call to a server
+  lock: 2m               # waiting for other work on the same agent
+  bgsave: 10m
+
+checkpoint:
+  staging: true          # store changes in the background, between checkpoints
+  staging_delay: 200ms   # how long a key must be left alone first
+  await_bgsave: false    # also wait for a snapshot of the secondary at each checkpoint
+  max_write_pause: 5s    # the longest that a capture holds back L1's writers at a time
+  # max_bytes: 1gb       # a quota for every agent
+
+lifecycle:
+  active_ttl: 24h
+  # Counted from the pause. They must rise in this order.
+  remind_after: 3d
+  warn_after: 7d
+  stale_after: 14d
+  purge_after: 30d
+  extend_by: 7d
+  sweep: "* * * * *"     # crontab's five fields, six with seconds first, or off; in UTC
+  batch_concurrency: 8
+
+retention:
+  secondary: 7d
+  # PostgreSQL drops a checkpoint that is past `min_age`, and either past `max_age` or beyond `max_count`.
+  # It never drops an agent's latest, or a pinned one.
+  min_age: 7d
+  max_age: 90d
+  max_count: 1000
+  salvage: 30d
+  compact: "17 * * * *"
+
+recovery:
+  auto_restore: true     # restore the agents that a restarted L1 has lost
+  verify: "43 3 * * *"   # scrub every copy
+  sample: "off"          # restore a few real checkpoints into a scratch Redis
+  sample_size: 5
+
+notify:
+  # webhook_url: https://hooks.example.com/stillpoint
+  # webhook_secret: secret # signs each body with HMAC-SHA256
+  timeout: 10s
+  give_up_after: 7d
+
+# The first policy whose pattern matches an agent's id applies.
+policies: []
+#  - agents: "research:*"
+#    schedule: "*/5 * * * *" # checkpoint it if it has changed
+#    on_shutdown: true
+#    exclude: ["scratch:*"]  # keys that checkpoints leave out
+#    max_bytes: 500mb
+#  - agents: "tmp:*"
+#    volatile: true          # never stored
+
+log:
+  format: text           # or json
+  level: info

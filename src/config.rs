@@ -1,0 +1,172 @@
+//! Typed settings: built-in defaults, then the YAML file, then variables, then flags.
+
+mod check;
+mod load;
+mod policy;
+mod schedule;
+mod tier;
+mod units;
+
+use std::{net::SocketAddr, path::PathBuf};
+
+use serde::{Deserialize, Serialize};
+
+pub(crate) use load::{Sources, default_data_dir};
+pub(crate) use policy::{Pattern, Policy};
+pub(crate) use schedule::Schedule;
+pub(crate) use tier::{Tier, TierSettings};
+pub(crate) use units::{Secret, Size, Span};
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+pub(crate) enum Env {
+    #[default]
+    Development,
+    Staging,
+    Production,
+}
+
+/// Declares a section of the file, each setting beside its default.
+macro_rules! section {
+    ($name:ident { $($field:ident: $type:ty = $default:expr),* $(,)? }) => {
+        #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+        #[serde(default, deny_unknown_fields)]
+        pub(crate) struct $name {
+            $(pub(crate) $field: $type,)*
+        }
+
+        impl Default for $name {
+            fn default() -> Self {
+                Self { $($field: $default,)* }
+            }
+        }
+    };
+}
+
+section!(Settings {
+    env: Env = Env::default(),
+    data_dir: Option<PathBuf> = None,
+    api: Api = Api::default(),
+    redis: Redis = Redis::default(),
+    l1: TierSettings = TierSettings::default(),
+    l2: TierSettings = TierSettings::default(),
+    secondary: TierSettings = TierSettings::default(),
+    postgres: Postgres = Postgres::default(),
+    supervisor: Supervisor = Supervisor::default(),
+    timeouts: Timeouts = Timeouts::default(),
+    checkpoint: Checkpoint = Checkpoint::default(),
+    lifecycle: Lifecycle = Lifecycle::default(),
+    retention: Retention = Retention::default(),
+    recovery: Recovery = Recovery::default(),
+    notify: Notify = Notify::default(),
+    policies: Vec<Policy> = Vec::new(),
+    log: Log = Log::default(),
+});
+
+section!(Api {
+    listen: SocketAddr = SocketAddr::from(([127, 0, 0, 1], 7480)),
+    allowed_hosts: Vec<String> = Vec::new(),
+    max_body: Size = Size::mb(8),
+    max_read: Size = Size::mb(64),
+    max_in_flight: usize = 256,
+});
+
+section!(Redis {
+    binary: Option<PathBuf> = None,
+    aof_rewrite_at: Size = Size::mb(10 * 1024),
+});
+
+section!(Postgres {
+    url: Option<Secret> = None,
+    password: Option<Secret> = None,
+    port: u16 = 7432,
+    bin_dir: Option<PathBuf> = None,
+    connections: u32 = 16,
+});
+
+section!(Supervisor { frozen_after: Span = Span::seconds(30), max_restarts: u32 = 5, repair_files: bool = true });
+
+section!(Timeouts {
+    store: Span = Span::seconds(10),
+    lock: Span = Span::seconds(120),
+    bgsave: Span = Span::seconds(600),
+});
+
+section!(Checkpoint {
+    staging: bool = true,
+    staging_delay: Span = Span::millis(200),
+    await_bgsave: bool = false,
+    max_write_pause: Span = Span::seconds(5),
+    max_bytes: Option<Size> = None,
+});
+
+section!(Lifecycle {
+    active_ttl: Span = Span::days(1),
+    remind_after: Span = Span::days(3),
+    warn_after: Span = Span::days(7),
+    stale_after: Span = Span::days(14),
+    purge_after: Span = Span::days(30),
+    extend_by: Span = Span::days(7),
+    sweep: Schedule = Schedule::built_in("* * * * *"),
+    batch_concurrency: usize = 8,
+});
+
+section!(Retention {
+    secondary: Span = Span::days(7),
+    min_age: Span = Span::days(7),
+    max_age: Span = Span::days(90),
+    max_count: u32 = 1000,
+    salvage: Span = Span::days(30),
+    compact: Schedule = Schedule::built_in("17 * * * *"),
+});
+
+section!(Recovery {
+    auto_restore: bool = true,
+    verify: Schedule = Schedule::built_in("43 3 * * *"),
+    sample: Schedule = Schedule::built_in("off"),
+    sample_size: u32 = 5,
+});
+
+section!(Notify {
+    webhook_url: Option<Secret> = None,
+    webhook_secret: Option<Secret> = None,
+    timeout: Span = Span::seconds(10),
+    give_up_after: Span = Span::days(7),
+});
+
+section!(Log { format: LogFormat = LogFormat::Text, level: String = "info".to_owned() });
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum LogFormat {
+    Text,
+    Json,
+}
+
+impl Settings {
+    pub(crate) fn tier(&self, tier: Tier) -> &TierSettings {
+        match tier {
+            Tier::L1 => &self.l1,
+            Tier::L2 => &self.l2,
+            Tier::Secondary => &self.secondary,
+        }
+    }
+
+    pub(crate) fn prefix(&self, tier: Tier) -> &str {
+        self.tier(tier).prefix.as_deref().unwrap_or(tier.default_prefix())
+    }
+
+    /// The first policy that names the agent.
+    pub(crate) fn policy(&self, agent: &str) -> Option<&Policy> {
+        self.policies.iter().find(|policy| policy.agents.matches(agent))
+    }
+
+    pub(crate) fn is_volatile(&self, agent: &str) -> bool {
+        self.policy(agent).is_some_and(|policy| policy.volatile)
+    }
+
+    pub(crate) fn quota(&self, agent: &str) -> Option<Size> {
+        self.policy(agent).and_then(|policy| policy.max_bytes).or(self.checkpoint.max_bytes)
+    }
+}

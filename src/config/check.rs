@@ -1,0 +1,196 @@
+//! Refusing settings that parse but cannot work.
+
+use anyhow::{Result, bail, ensure};
+
+use super::{Secret, Settings, Span, Tier};
+
+/// Directives that are not the user's to add, each with what to do instead.
+const RESERVED: &[(&[&str], &str)] = &[
+    (&["port", "maxmemory", "save"], "use the tier's setting of the same name"),
+    (
+        &[
+            "requirepass",
+            "masterauth",
+            "primaryauth",
+            "user",
+            "aclfile",
+            "tls-key-file-pass",
+            "tls-client-key-file-pass",
+        ],
+        "rendered files hold no secrets; use the tier's `password`",
+    ),
+    (&["bind", "protected-mode"], "supervised servers listen on loopback only; run your own and name it with `url`"),
+    (
+        &[
+            "dir",
+            "dbfilename",
+            "appenddirname",
+            "appendfilename",
+            "aof-load-truncated",
+            "pidfile",
+            "logfile",
+            "daemonize",
+            "supervised",
+        ],
+        "the supervisor has to find, inspect and repair the server's files",
+    ),
+    (&["shutdown-on-sigterm", "shutdown-on-sigint"], "a server must save its data when it is stopped"),
+    (&["include"], "an included file could undo the tier's promise; list its directives here"),
+    (&["replicaof", "slaveof", "cluster-enabled"], "a supervised server is a lone primary"),
+    (&["rename-command"], "Stillpoint needs the commands under their own names"),
+];
+
+pub(super) fn settings(settings: &Settings) -> Result<()> {
+    for tier in Tier::ALL {
+        self::tier(settings, tier)?;
+    }
+    lifecycle(settings)?;
+    ensure!(
+        settings.api.listen.ip().is_loopback(),
+        "api.listen is {}, but the API has no authentication; listen on loopback, and put a proxy that authenticates in front",
+        settings.api.listen
+    );
+    url("postgres.url", &settings.postgres.url, &["postgres", "postgresql"])?;
+    url("notify.webhook_url", &settings.notify.webhook_url, &["http", "https"])?;
+    ensure!(
+        settings.postgres.password.is_none() || settings.postgres.url.is_some(),
+        "postgres.password needs postgres.url; the private cluster's password is generated"
+    );
+    for (name, count, most) in [
+        ("api.max_in_flight", settings.api.max_in_flight, 10_000),
+        ("postgres.connections", settings.postgres.connections as usize, 1000),
+        ("lifecycle.batch_concurrency", settings.lifecycle.batch_concurrency, 256),
+        ("retention.max_count", settings.retention.max_count as usize, 1_000_000_000),
+        ("recovery.sample_size", settings.recovery.sample_size as usize, 1000),
+        ("supervisor.max_restarts", settings.supervisor.max_restarts as usize, 1000),
+    ] {
+        ensure!((1..=most).contains(&count), "{name} is {count}; use 1 to {most}");
+    }
+    for (name, span) in [
+        ("timeouts.store", settings.timeouts.store),
+        ("timeouts.lock", settings.timeouts.lock),
+        ("timeouts.bgsave", settings.timeouts.bgsave),
+        ("checkpoint.max_write_pause", settings.checkpoint.max_write_pause),
+        ("supervisor.frozen_after", settings.supervisor.frozen_after),
+        ("lifecycle.active_ttl", settings.lifecycle.active_ttl),
+        ("lifecycle.extend_by", settings.lifecycle.extend_by),
+        ("retention.secondary", settings.retention.secondary),
+        ("notify.timeout", settings.notify.timeout),
+    ] {
+        ensure!(span >= Span::millis(100), "{name} is {span}; use at least 100ms");
+    }
+    let level = &settings.log.level;
+    ensure!(level.parse::<tracing::Level>().is_ok(), "log.level is {level:?}; use error, warn, info, debug or trace");
+    for policy in &settings.policies {
+        ensure!(
+            !(policy.volatile && (policy.schedule.is_some() || policy.on_shutdown)),
+            "the policy for `{}` is volatile, so it is never checkpointed; remove `schedule` and `on_shutdown`",
+            policy.agents
+        );
+    }
+    Ok(())
+}
+
+fn lifecycle(settings: &Settings) -> Result<()> {
+    let life = &settings.lifecycle;
+    let steps = [
+        ("remind_after", life.remind_after),
+        ("warn_after", life.warn_after),
+        ("stale_after", life.stale_after),
+        ("purge_after", life.purge_after),
+    ];
+    for ((earlier, first), (later, second)) in steps.iter().zip(&steps[1..]) {
+        ensure!(
+            first < second,
+            "lifecycle.{earlier} ({first}) must be less than lifecycle.{later} ({second}): the steps rise in this order"
+        );
+    }
+    Ok(())
+}
+
+fn url(name: &str, url: &Option<Secret>, schemes: &[&str]) -> Result<()> {
+    let Some(url) = url else { return Ok(()) };
+    match url::Url::parse(url.expose()) {
+        Ok(url) if schemes.contains(&url.scheme()) && url.fragment().is_none() => Ok(()),
+        _ => bail!("{name} is not a {}:// URL; percent-encode any of # / ? @ in its password", schemes[0]),
+    }
+}
+
+fn tier(settings: &Settings, tier: Tier) -> Result<()> {
+    let section = settings.tier(tier);
+    url(&format!("{tier}.url"), &section.url, &["redis"])?;
+    let prefix = settings.prefix(tier);
+    ensure!(
+        (1..=64).contains(&prefix.len())
+            && prefix.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte)),
+        "{tier}.prefix is {prefix:?}; use 1 to 64 letters, digits, `_`, `-` or `.`, so that no prefix can lie inside another"
+    );
+    ensure!(
+        section.password.as_ref().is_none_or(|password| !password.expose().is_empty()),
+        "{tier}.password is empty; set one or remove it"
+    );
+    let rules = section.save_rules(tier, settings.env);
+    ensure!(
+        !rules.is_empty(),
+        "{tier}.save is empty, but every tier keeps snapshots; give at least one rule such as \"300 1\""
+    );
+    for rule in rules {
+        let numbers: Vec<_> = rule.split_whitespace().map(str::parse::<u32>).collect();
+        ensure!(
+            matches!(numbers[..], [Ok(1..), Ok(_)]),
+            "{tier}.save has {rule:?}; write each rule as \"SECONDS CHANGES\""
+        );
+    }
+    for (name, value) in &section.directives {
+        let plain = |value: &serde_json::Value| value.is_string() || value.is_number() || value.is_boolean();
+        ensure!(
+            value.as_array().map_or_else(|| plain(value), |list| !list.is_empty() && list.iter().all(plain)),
+            "{tier}.directives: {name:?} needs a value, or a list of arguments"
+        );
+    }
+    for (name, arguments) in section.own_directives() {
+        ensure!(
+            !name.is_empty() && name.bytes().all(|byte| byte.is_ascii_alphanumeric() || b"_-.".contains(&byte)),
+            "{tier}.directives: {name:?} is not the name of a directive; write `name: value`"
+        );
+        if let Some((_, instead)) = RESERVED.iter().find(|(names, _)| names.contains(&name.as_str())) {
+            bail!("{tier}.directives cannot set `{name}`: {instead}");
+        }
+        if let Some(promise) = tier.promises().iter().find(|promise| promise.directive == name) {
+            let value = arguments.join(" ").to_lowercase();
+            ensure!(
+                promise.allowed.contains(&value.as_str()),
+                "{tier}.directives cannot set `{name}` to {value:?}: {}. Use {}, or remove it",
+                promise.reason,
+                promise.allowed.join(" or ")
+            );
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn settings_that_cannot_work_are_refused_with_the_reason() {
+        for (yaml, reason) in [
+            ("l1: {directives: {MaxMemory-Policy: allkeys-lru}}", "silently drop"),
+            ("secondary: {directives: {appendonly: no}}", "must be on disk"),
+            ("secondary: {directives: {appendonly: false}}", "must be on disk"),
+            ("secondary: {directives: {appendfsync: everysec}}", "must be on disk"),
+            ("l1: {directives: {include: /etc/redis.conf}}", "could undo"),
+            ("l1: {directives: {\"hz 1\\nappendonly\": no}}", "not the name of a directive"),
+            ("l1: {directives: {hz: }}", "needs a value"),
+            ("l1: {save: []}", "keeps snapshots"),
+            ("l1: {prefix: 'a*'}", "letters, digits"),
+            ("l1: {url: 'redis://:hunter2#x@host'}", "percent-encode"),
+            ("lifecycle: {warn_after: 20d}", "warn_after (20d) must be less than lifecycle.stale_after (14d)"),
+            ("api: {listen: '0.0.0.0:7480'}", "no authentication"),
+            ("policies: [{agents: '*', volatile: true, on_shutdown: true}]", "never checkpointed"),
+        ] {
+            let settings = crate::config::load::parse(yaml.as_bytes()).unwrap();
+            let message = super::settings(&settings).unwrap_err().to_string();
+            assert!(message.contains(reason) && !message.contains("hunter2"), "{yaml}: {message}");
+        }
+    }
+}

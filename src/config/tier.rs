@@ -1,0 +1,139 @@
+//! The three Redis tiers: their names, their settings and what each promises.
+
+use std::collections::BTreeMap;
+
+use serde::{Deserialize, Serialize};
+
+use super::{Env, Secret, Size};
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display, strum::IntoStaticStr)]
+#[strum(serialize_all = "lowercase")]
+pub(crate) enum Tier {
+    L1,
+    L2,
+    Secondary,
+}
+
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub(crate) struct TierSettings {
+    pub(crate) url: Option<Secret>,
+    pub(crate) password: Option<Secret>,
+    pub(crate) port: Option<u16>,
+    pub(crate) prefix: Option<String>,
+    pub(crate) maxmemory: Option<Size>,
+    pub(crate) save: Option<Vec<String>>,
+    pub(crate) directives: BTreeMap<String, serde_json::Value>,
+}
+
+/// A directive that a tier's guarantee rests on.
+pub(crate) struct Promise {
+    pub(crate) directive: &'static str,
+    /// The first is the default.
+    pub(crate) allowed: &'static [&'static str],
+    pub(crate) reason: &'static str,
+}
+
+const fn promise(directive: &'static str, allowed: &'static [&'static str], reason: &'static str) -> Promise {
+    Promise { directive, allowed, reason }
+}
+
+const CHECKSUM: Promise = promise("rdbchecksum", &["yes"], "a damaged snapshot must be noticed when it is loaded");
+const STOP_WRITES: Promise =
+    promise("stop-writes-on-bgsave-error", &["yes"], "writes must not be accepted while the disk is failing");
+const L1_PROMISES: &[Promise] = &[
+    promise("maxmemory-policy", &["noeviction"], "eviction would silently drop agents' working memory"),
+    promise("appendonly", &["yes"], "without the AOF, a crash loses all work since the last snapshot"),
+    promise("appendfsync", &["everysec", "always"], "a power cut must lose no more than about two seconds of work"),
+    STOP_WRITES,
+    CHECKSUM,
+];
+const L2_PROMISES: &[Promise] = &[
+    promise("maxmemory-policy", &["allkeys-lru", "allkeys-lfu"], "a full cache must evict, not refuse writes"),
+    promise("appendonly", &["no"], "the cache is restored from snapshots alone"),
+    promise("stop-writes-on-bgsave-error", &["no"], "a failed snapshot must not take the cache down"),
+    CHECKSUM,
+];
+const SECONDARY_PROMISES: &[Promise] = &[
+    promise("maxmemory-policy", &["noeviction"], "eviction would silently drop checkpoints"),
+    promise("appendonly", &["yes"], "an acknowledged checkpoint must be on disk"),
+    promise("appendfsync", &["always"], "an acknowledged checkpoint must be on disk"),
+    promise("no-appendfsync-on-rewrite", &["no"], "an acknowledged checkpoint must be on disk during a rewrite too"),
+    STOP_WRITES,
+    CHECKSUM,
+];
+
+impl Tier {
+    pub(crate) const ALL: [Self; 3] = [Self::L1, Self::L2, Self::Secondary];
+
+    fn pick<T>(self, l1: T, l2: T, secondary: T) -> T {
+        match self {
+            Self::L1 => l1,
+            Self::L2 => l2,
+            Self::Secondary => secondary,
+        }
+    }
+
+    pub(crate) fn name(self) -> &'static str {
+        self.into()
+    }
+
+    /// How a sentence names it.
+    pub(crate) fn title(self) -> &'static str {
+        self.pick("L1", "L2", "The secondary")
+    }
+
+    pub(crate) fn instance(self) -> &'static str {
+        self.pick("redis-l1-working-memory", "redis-l2-specialized-cache", "redis-checkpoint-secondary")
+    }
+
+    pub(crate) fn file_name(self) -> &'static str {
+        self.pick("redis-l1.conf", "redis-l2.conf", "redis-checkpoint.conf")
+    }
+
+    pub(crate) fn default_port(self) -> u16 {
+        self.pick(6379, 6380, 6381)
+    }
+
+    pub(super) fn default_prefix(self) -> &'static str {
+        self.pick("L1", "L2", "CHECKPOINT")
+    }
+
+    pub(crate) fn promises(self) -> &'static [Promise] {
+        self.pick(L1_PROMISES, L2_PROMISES, SECONDARY_PROMISES)
+    }
+}
+
+impl TierSettings {
+    pub(crate) fn save_rules(&self, tier: Tier, env: Env) -> Vec<&str> {
+        match (&self.save, tier, env) {
+            (Some(rules), ..) => rules.iter().map(String::as_str).collect(),
+            (None, Tier::L2, _) => vec!["3600 1", "86400 1"],
+            (None, _, Env::Production) => vec!["300 1", "60 100", "10 10000"],
+            (None, _, Env::Staging) => vec!["300 1"],
+            (None, _, Env::Development) => vec!["3600 1"],
+        }
+    }
+
+    pub(crate) fn memory_limit(&self, tier: Tier, env: Env) -> Size {
+        self.maxmemory.unwrap_or_else(|| match env {
+            Env::Production => Size::mb(1024 * tier.pick(64, 256, 128)),
+            Env::Staging => Size::mb(1024 * tier.pick(8, 32, 16)),
+            Env::Development => Size::mb((crate::machine::memory().total >> 20) / tier.pick(4, 8, 4)).max(Size::mb(64)),
+        })
+    }
+
+    /// The user's directives, each with its arguments. A list gives several arguments; anything else is one.
+    pub(crate) fn own_directives(&self) -> impl Iterator<Item = (String, Vec<String>)> {
+        let argument = |value: &serde_json::Value| match value {
+            serde_json::Value::String(text) => text.clone(),
+            serde_json::Value::Bool(on) => if *on { "yes" } else { "no" }.to_owned(),
+            other => other.to_string(),
+        };
+        self.directives.iter().map(move |(name, value)| {
+            let arguments =
+                value.as_array().map_or_else(|| vec![argument(value)], |list| list.iter().map(argument).collect());
+            (name.to_lowercase(), arguments)
+        })
+    }
+}

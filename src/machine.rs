@@ -1,0 +1,59 @@
+//! Facts about this machine: its memory, its volumes, its free ports and its programs.
+
+use std::{
+    net::{Ipv4Addr, TcpListener},
+    path::{Path, PathBuf},
+};
+
+#[derive(Clone, Copy, Default)]
+pub(crate) struct Memory {
+    pub(crate) total: u64,
+    pub(crate) available: u64,
+}
+
+/// The machine's memory, or the container's if that is less.
+pub(crate) fn memory() -> Memory {
+    let Ok(mut system) = sysinfo::System::new() else { return Memory::default() };
+    system.refresh_memory();
+    let total = system.cgroup_limits().map_or(u64::MAX, |limits| limits.total_memory).min(system.total_memory());
+    Memory { total, available: system.available_memory().min(total) }
+}
+
+#[derive(Clone, Copy)]
+pub(crate) struct Volume {
+    pub(crate) used: u64,
+    pub(crate) free: u64,
+}
+
+impl Volume {
+    #[allow(clippy::unnecessary_cast, reason = "the counts are narrower on macOS")]
+    pub(crate) fn of(path: &Path) -> Option<Self> {
+        let stats = nix::sys::statvfs::statvfs(path).ok()?;
+        let bytes = |blocks| blocks as u64 * stats.fragment_size() as u64;
+        Some(Self { used: bytes(stats.blocks() - stats.blocks_free()), free: bytes(stats.blocks_available()) })
+    }
+
+    /// The share that `df` reports.
+    pub(crate) fn used_share(self) -> f64 {
+        self.used as f64 / (self.used + self.free).max(1) as f64
+    }
+}
+
+pub(crate) fn port_is_free(port: u16) -> bool {
+    TcpListener::bind((Ipv4Addr::LOCALHOST, port)).is_ok()
+}
+
+/// A free loopback port below the ephemeral range, so that no outgoing connection takes it while its server restarts.
+pub(crate) fn free_port() -> anyhow::Result<u16> {
+    let mut candidates = std::iter::repeat_with(|| rand::random_range(10_000..32_000)).take(1000);
+    candidates
+        .find(|port| port_is_free(*port))
+        .ok_or_else(|| anyhow::anyhow!("found no free loopback port from 10000 to 32000"))
+}
+
+/// Finds a program on `PATH` without resolving links: Debian's `redis-server` is a link, and acts on its name.
+pub(crate) fn on_path(program: &str) -> Option<PathBuf> {
+    let found =
+        std::env::split_paths(&std::env::var_os("PATH")?).map(|dir| dir.join(program)).find(|path| path.is_file())?;
+    std::path::absolute(found).ok()
+}

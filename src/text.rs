@@ -1,0 +1,49 @@
+//! Showing bytes and users' text to people.
+
+use std::fmt::Write;
+
+/// Bytes as text, with each byte that is not UTF-8 as `\xNN`.
+pub(crate) fn escaped(bytes: &[u8]) -> String {
+    let mut text = String::with_capacity(bytes.len());
+    for chunk in bytes.utf8_chunks() {
+        text.push_str(chunk.valid());
+        for byte in chunk.invalid() {
+            let _ = write!(text, "\\x{byte:02x}");
+        }
+    }
+    text
+}
+
+/// Text that cannot move a terminal's cursor or start a new log line.
+pub(crate) fn printable(text: &str) -> String {
+    text.chars().map(|c| if c.is_control() { c.escape_debug().to_string() } else { c.to_string() }).collect()
+}
+
+/// Prints a line. Unlike `println!`, it does not panic when the reader has gone, as after `| head`.
+pub(crate) fn print(line: &str) {
+    let _ = std::io::Write::write_all(&mut std::io::stdout(), format!("{line}\n").as_bytes());
+}
+
+pub(crate) fn size(bytes: u64) -> String {
+    indicatif::HumanBytes(bytes).to_string()
+}
+
+/// The valid name nearest to the unknown one in a serde message, as a sentence to append to it.
+pub(crate) fn suggestion(serde_message: &str) -> Option<String> {
+    let (_, rest) = serde_message.split_once("unknown field `")?;
+    let (unknown, expected) = rest.split_once("`, expected")?;
+    let names = expected.split('`').skip(1).step_by(2);
+    let nearest = names.max_by(|a, b| strsim::jaro_winkler(a, unknown).total_cmp(&strsim::jaro_winkler(b, unknown)))?;
+    Some(format!("Did you mean `{nearest}`?"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn binary_and_control_bytes_are_escaped() {
+        assert_eq!(escaped(b"a\xff\xe5\x88\x86"), "a\\xff分");
+        assert_eq!(printable("a\x1b[2J\n分"), "a\\u{1b}[2J\\n分");
+    }
+}

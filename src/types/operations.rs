@@ -1,0 +1,172 @@
+//! What on-call engineers ask of a deployment, and what they get back.
+
+use std::collections::BTreeMap;
+
+use chrono::{DateTime, Utc};
+use serde::{Deserialize, Serialize};
+use utoipa::ToSchema;
+
+/// One server, as last probed.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct ServerStatus {
+    /// `l1`, `l2`, `secondary` or `postgres`.
+    pub name: String,
+    /// Host and port.
+    pub address: String,
+    /// Whether Stillpoint runs it.
+    pub supervised: bool,
+    /// The process id of a supervised server.
+    pub pid: Option<u32>,
+    pub up: bool,
+    pub writable: bool,
+    /// Why it is not up or not writable.
+    pub problem: Option<String>,
+    pub version: Option<String>,
+    pub restarts: u64,
+    /// Memory in use, or the size of the database.
+    pub used_bytes: Option<u64>,
+    pub max_bytes: Option<u64>,
+    /// The used share of a supervised server's volume, from 0 to 1.
+    pub disk_used: Option<f64>,
+}
+
+/// The last run of a scrub or of a drill.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct LastRun {
+    pub at: DateTime<Utc>,
+    pub passed: bool,
+    pub summary: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Status {
+    pub version: String,
+    pub env: String,
+    pub deployment: String,
+    pub started_at: DateTime<Utc>,
+    /// Whether a checkpoint could succeed now.
+    pub ready: bool,
+    /// Why not.
+    pub problems: Vec<String>,
+    pub servers: Vec<ServerStatus>,
+    /// Agents by state; empty while PostgreSQL is down.
+    pub agents: BTreeMap<String, u64>,
+    /// Paused and stale agents within a day of going stale or of being purged.
+    pub near_deadline: Option<u64>,
+    /// Changed keys of active agents that have not been read yet. Zero once staging has caught up.
+    pub pending_keys: u64,
+    /// Compressed bytes that are staged but in no checkpoint yet.
+    pub unsaved_bytes: u64,
+    pub oldest_unsaved_seconds: f64,
+    /// Notifications not yet delivered.
+    pub outbox_backlog: Option<u64>,
+    pub last_scrub: Option<LastRun>,
+    pub last_drill: Option<LastRun>,
+}
+
+/// Limits `verify` or `compact` to one agent.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ScopeRequest {
+    pub agent: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Compaction {
+    pub agents: u64,
+    pub checkpoints_dropped: u64,
+    pub postgres_objects_freed: u64,
+    pub secondary_objects_freed: u64,
+    /// The agents that could not be compacted, each with the cause.
+    pub errors: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Verification {
+    pub agents: u64,
+    pub checkpoints: u64,
+    /// Copies of records and objects that were bad or missing, and have been rewritten from a good one.
+    pub repaired: u64,
+    /// The checkpoints that no store holds whole, or that could not be checked, each with the cause.
+    pub errors: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ReconcileRequest {
+    /// Copy into PostgreSQL the checkpoints that only the secondary holds.
+    pub rebuild: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Reconciliation {
+    /// Checkpoints copied from PostgreSQL to the secondary.
+    pub refilled: u64,
+    /// Checkpoints copied from the secondary to PostgreSQL.
+    pub rebuilt: u64,
+    /// Interrupted restores, pauses, resumes and purges that were finished.
+    pub finished: u64,
+    /// Records of checkpoints that never committed, removed from the secondary.
+    pub undone: u64,
+    pub errors: Vec<String>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+pub enum Severity {
+    Warning,
+    Error,
+}
+
+/// Something that `doctor` found.
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Finding {
+    pub check: String,
+    pub severity: Severity,
+    /// The server or the machine.
+    pub subject: String,
+    pub detail: String,
+    pub fix: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Diagnosis {
+    pub findings: Vec<Finding>,
+}
+
+/// One drill's measurements, beside its objectives.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct DrillResult {
+    pub name: String,
+    pub passed: bool,
+    pub recovery_seconds: f64,
+    pub recovery_objective_seconds: f64,
+    /// Acknowledged writes that were gone after the recovery.
+    pub lost_writes: u64,
+    /// The time that those writes span.
+    pub lost_seconds: f64,
+    pub loss_objective: String,
+    /// What happened, or why the drill missed.
+    pub notes: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+#[non_exhaustive]
+pub struct DrillReport {
+    pub drills: Vec<DrillResult>,
+}
