@@ -1,0 +1,19 @@
+//! Taking checkpoints and restoring them.
+
+mod capture;
+mod commit;
+mod draft;
+mod history;
+mod mirror;
+mod restore;
+mod salvage;
+mod save;
+pub(crate) mod staging;
+mod verified;
+
+pub(crate) use capture::{Cut, Goal};
+pub(crate) use commit::Details;
+pub(crate) use draft::Draft;
+pub(crate) use restore::Restored;
+pub(crate) use save::{MAX_TEXT_BYTES, ensure_fits};
+pub(crate) use verified::Verified;

@@ -1,0 +1,181 @@
+//! Reading an agent's keys as of one instant, while it may be writing.
+//!
+//! Read the changed keys, pass a barrier, and repeat. A round in which nothing changed is a consistent cut.
+//! If the agent never stops, the last round runs with L1's writers paused.
+
+use std::time::{Duration, Instant};
+
+use super::draft::{Revision, in_tree_order};
+use crate::{
+    config::Size,
+    engine::Held,
+    error::{Code, Error, Result},
+    format::{Digest, NodeRef},
+    memory::{Key, View},
+    metrics::METRICS,
+    store::Store,
+    text,
+};
+
+/// Rounds go on without a pause only while each has less than half as much to read as the one before.
+const MAX_OPEN_ROUNDS: usize = 6;
+const MAX_PAUSED_ROUNDS: usize = 3;
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Goal {
+    /// For a checkpoint: store it in both stores, lease new keys, and keep to the quota.
+    Checkpoint,
+    /// For a comparison or a salvage: store it in PostgreSQL alone, and change nothing in L1.
+    Inspect,
+}
+
+impl Goal {
+    pub(super) fn stores(self) -> &'static [Store] {
+        if self == Self::Checkpoint { Store::BOTH } else { &[Store::Postgres] }
+    }
+}
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Cut {
+    pub(crate) root: NodeRef,
+    /// On L1's clock.
+    pub(crate) at: i64,
+    pub(super) goal: Goal,
+}
+
+/// What one round read.
+#[derive(Default)]
+struct Round {
+    keys: usize,
+    /// The digests of streams and module values, whose changes may go unreported.
+    unreported: Vec<Digest>,
+}
+
+impl Held {
+    /// Brings the draft up to date. When it returns, the goal's stores hold every object of the cut.
+    pub(crate) async fn capture(&mut self, view: &mut View, goal: Goal) -> Result<Cut> {
+        match self.try_capture(view, goal).await {
+            // Part of the draft is lost from both stores, and the draft has been dropped. L1 still has it all.
+            Err(error) if error.code == Code::Corrupt => self.try_capture(view, goal).await,
+            outcome => outcome,
+        }
+    }
+
+    async fn try_capture(&mut self, view: &mut View, goal: Goal) -> Result<Cut> {
+        let quota = self.engine.settings.quota(self.id().as_str()).filter(|_| goal == Goal::Checkpoint);
+        if let Some(quota) = quota {
+            self.refuse_early(view, quota).await?;
+        }
+        let mut revision = self.revise(view, goal.stores()).await?;
+        let read = self.read_until_steady(view, &mut revision, goal, quota).await;
+        let root = self.finish_revision(view, revision, read).await?;
+        if let Some(quota) = quota.filter(|quota| root.bytes > quota.0) {
+            return Err(self.over_quota(&text::size(root.bytes), quota));
+        }
+        self.audit_draft(root, goal.stores()).await?;
+        Ok(Cut { root, at: view.now, goal })
+    }
+
+    async fn read_until_steady(
+        &self,
+        view: &mut View,
+        revision: &mut Revision,
+        goal: Goal,
+        quota: Option<Size>,
+    ) -> Result<()> {
+        if goal == Goal::Checkpoint {
+            // Before the keys are taken, because setting a TTL is reported as a change too.
+            let changed = view.keys().dirty();
+            if view.lease(&changed).await? > 0 {
+                view.barrier().await?;
+            }
+        }
+        let mut previous: Option<Round> = None;
+        for _ in 0..MAX_OPEN_ROUNDS {
+            let round = self.round(view, revision, quota).await?;
+            // Two streams are read at different instants, so they count only once a second reading agrees.
+            let agreed = round.unreported.len() < 2
+                || previous.as_ref().is_some_and(|previous| previous.unreported == round.unreported);
+            let changed = view.keys().dirty_count();
+            if changed == 0 && agreed {
+                return Ok(());
+            }
+            if previous.is_some() && changed * 2 >= round.keys.saturating_sub(round.unreported.len()) {
+                break;
+            }
+            previous = Some(round);
+        }
+        let limit = self.engine.settings.checkpoint.max_write_pause;
+        for _ in 0..MAX_PAUSED_ROUNDS {
+            if self.paused_round(view, revision, quota, limit.0).await? {
+                return Ok(());
+            }
+        }
+        Err(Code::Busy.because(format!(
+            "{} keeps rewriting more than can be read in {limit}. Checkpoint when it is quieter, or raise `checkpoint.max_write_pause`.",
+            self.id()
+        )))
+    }
+
+    async fn round(&self, view: &mut View, revision: &mut Revision, quota: Option<Size>) -> Result<Round> {
+        let keys = view.keys().take_all(view.now);
+        let keys: Vec<Key> = in_tree_order(keys);
+        if keys.is_empty() {
+            return Ok(Round::default());
+        }
+        revision.note_taken(&keys);
+        if let Some(quota) = quota {
+            revision.limit(quota.0, self.over_quota(&format!("over {}", text::size(quota.0)), quota));
+        }
+        let mut unreported = Vec::new();
+        for batch in keys.chunks(View::BATCH) {
+            unreported.extend(revision.read(self, view, batch).await?);
+        }
+        view.barrier().await?;
+        Ok(Round { keys: keys.len(), unreported })
+    }
+
+    /// Returns whether the round was a cut: the pause may have run out, or been lifted by someone else.
+    async fn paused_round(
+        &self,
+        view: &mut View,
+        revision: &mut Revision,
+        quota: Option<Size>,
+        limit: Duration,
+    ) -> Result<bool> {
+        let _turn = self.engine.memory.write_pause.lock().await;
+        let started = Instant::now();
+        view.pause_writers(limit).await?;
+        let round = async {
+            view.barrier().await?;
+            self.round(view, revision, quota).await
+        };
+        let round = round.await;
+        let steady = view.keys().dirty_count() == 0 && started.elapsed() < limit;
+        let lifted = view.unpause_writers().await;
+        METRICS.write_pauses.observe(started.elapsed().as_secs_f64());
+        round.and(lifted).map(|()| steady)
+    }
+
+    /// Refuses, before any value is read, an agent whose changed keys alone are over the quota.
+    async fn refuse_early(&self, view: &View, quota: Size) -> Result<()> {
+        let (changed, mut least) = (view.keys().dirty(), 0u64);
+        for batch in changed.chunks(View::BATCH) {
+            least = view
+                .probe(batch)
+                .await?
+                .iter()
+                .flatten()
+                .fold(least, |sum, probe| sum.saturating_add(probe.least_bytes()));
+        }
+        if least > quota.0 { Err(self.over_quota(&format!("at least {}", text::size(least)), quota)) } else { Ok(()) }
+    }
+
+    fn over_quota(&self, size: &str, quota: Size) -> Error {
+        Code::TooLarge.because(format!(
+            "{} holds {size}, and its limit is {}. Delete keys, leave some out with a policy's `exclude`, or raise `max_bytes`.",
+            self.id(),
+            text::size(quota.0)
+        ))
+    }
+}

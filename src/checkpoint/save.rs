@@ -1,0 +1,189 @@
+//! The checkpoint call, and the checkpoints that Stillpoint takes by itself.
+
+use std::{sync::Arc, time::Instant};
+
+use base64::{Engine as _, engine::general_purpose::STANDARD};
+
+use super::{Details, Goal};
+use crate::{
+    agent_id::AgentId,
+    engine::{Engine, Held, Stored, parsed},
+    error::{Code, Error, Result},
+    format::{NodeRef, Record},
+    memory::View,
+    metrics::{self, METRICS},
+    store::postgres::Update,
+    text,
+    types::{Checkpoint, CheckpointRequest, Kind},
+};
+
+pub(crate) const MAX_TEXT_BYTES: usize = 64 << 10;
+const MAX_METADATA_BYTES: usize = 1 << 20;
+const MAX_IDEMPOTENCY_KEY_BYTES: usize = 255;
+/// One attempt for each store that may have lost objects, and one more.
+const MAX_ATTEMPTS: usize = 3;
+
+pub(crate) fn ensure_fits(name: &str, len: usize, limit: usize) -> Result<()> {
+    if len <= limit {
+        return Ok(());
+    }
+    Err(Code::TooLarge.because(format!(
+        "`{name}` is {len} bytes, and the limit is {limit} ({}). Keep large data in the agent's keys.",
+        text::size(limit as u64)
+    )))
+}
+
+impl Engine {
+    pub(crate) async fn checkpoint(
+        self: &Arc<Self>,
+        id: &AgentId,
+        request: CheckpointRequest,
+        idempotency_key: Option<Vec<u8>>,
+    ) -> Result<Checkpoint> {
+        let started = Instant::now();
+        let outcome = self.try_checkpoint(id, request, idempotency_key).await;
+        metrics::record_save(started, &outcome);
+        outcome
+    }
+
+    async fn try_checkpoint(
+        self: &Arc<Self>,
+        id: &AgentId,
+        request: CheckpointRequest,
+        idempotency_key: Option<Vec<u8>>,
+    ) -> Result<Checkpoint> {
+        let CheckpointRequest { subtask, metadata, allow_empty, pin, write, fence } = request;
+        ensure_fits("subtask", subtask.as_ref().map_or(0, String::len), MAX_TEXT_BYTES)?;
+        ensure_fits("metadata", metadata.as_ref().map_or(0, |json| json.get().len()), MAX_METADATA_BYTES)?;
+        ensure_fits("Idempotency-Key", idempotency_key.as_ref().map_or(0, Vec::len), MAX_IDEMPOTENCY_KEY_BYTES)?;
+        let writes = write.into_iter().map(decode_write).collect::<Result<Vec<_>>>()?;
+        let details = Details { kind: Kind::Manual, subtask, metadata, pinned: pin, idempotency_key };
+
+        let mut held = self.hold_for_checkpoint(id, allow_empty || !writes.is_empty()).await?;
+        let stored = match held.replay(&details).await? {
+            Some(earlier) => earlier,
+            None => {
+                let events = held.admit(fence)?;
+                let mut view = held.view().await?;
+                held.ensure_intact(&view)?;
+                if !writes.is_empty() {
+                    view.write_strings(&writes).await?;
+                    view.barrier().await?;
+                }
+                held.row.seen_at = held.row.now();
+                held.take(&mut view, &details, allow_empty, |_| Update { events: events.clone(), ..Update::default() })
+                    .await?
+            }
+        };
+        let checkpoint = stored.describe(held.row.now());
+        drop(held);
+        if self.settings.checkpoint.await_bgsave {
+            self.secondary().snapshot().await?;
+        }
+        Ok(checkpoint)
+    }
+
+    /// Locks an agent that is about to be checkpointed. A new one with nothing to save is refused, and leaves no trace.
+    pub(crate) async fn hold_for_checkpoint(self: &Arc<Self>, id: &AgentId, allow_empty: bool) -> Result<Held> {
+        if self.settings.is_volatile(id.as_str()) {
+            return Err(Code::Volatile.because(format!(
+                "A policy makes {id} volatile, so it is never stored. Change the policy, or use another id."
+            )));
+        }
+        let has_keys = async {
+            if allow_empty || self.memory.view(id).await?.has_keys().await? {
+                Ok(())
+            } else {
+                Err(self.empty_state(id))
+            }
+        };
+        self.hold_or_add(id, has_keys).await
+    }
+
+    fn empty_state(&self, id: &AgentId) -> Error {
+        Code::EmptyState.because(format!(
+            "{id} has no keys under {:?}. Write some there first, or set `allow_empty`.",
+            self.memory.key_prefix(id)
+        ))
+    }
+}
+
+fn decode_write((key, value): (String, Option<String>)) -> Result<(String, Option<Vec<u8>>)> {
+    match value.map(|value| STANDARD.decode(value)).transpose() {
+        Ok(value) => Ok((key, value)),
+        Err(_) => Err(Code::InvalidRequest
+            .because(format!("The value of {key:?} in `write` is not base64. Encode it, with padding."))),
+    }
+}
+
+impl Held {
+    /// The checkpoint that an earlier call with the same `Idempotency-Key` took.
+    async fn replay(&self, details: &Details) -> Result<Option<Stored>> {
+        let Some(key) = details.idempotency_key.as_ref().filter(|_| self.row.latest.is_some()) else { return Ok(None) };
+        let Some(row) = self.engine.postgres().checkpoint_by_key(self.owner(), key).await? else { return Ok(None) };
+        let earlier = self.engine.open(self.owner(), row).await?;
+        if earlier.record.subtask != details.subtask || parsed(&earlier.record.metadata) != parsed(&details.metadata) {
+            return Err(Code::IdempotencyMismatch.because(format!(
+                "This Idempotency-Key took checkpoint {} with another `subtask` or `metadata`. Use a new key for each new checkpoint.",
+                earlier.row.seq
+            )));
+        }
+        Ok(Some(earlier))
+    }
+
+    /// Captures and commits a checkpoint in both stores, together with the row as it stands and what `update` gives.
+    pub(crate) async fn take(
+        &mut self,
+        view: &mut View,
+        details: &Details,
+        allow_empty: bool,
+        update: impl Fn(&Record) -> Update,
+    ) -> Result<Stored> {
+        for _ in 0..MAX_ATTEMPTS {
+            let cut = self.capture(view, Goal::Checkpoint).await?;
+            self.ensure_intact(view)?;
+            if cut.root.keys == 0 && !allow_empty {
+                return Err(self.engine.empty_state(self.id()));
+            }
+            self.note_leases(view, details.kind != Kind::Idle).await?;
+            if let Some(stored) = self.commit(view, cut, details, &update).await? {
+                return Ok(stored);
+            }
+        }
+        Err(self.overtaken())
+    }
+
+    /// Whether `root` holds anything that the latest checkpoint does not. Having no keys is not worth saving.
+    pub(crate) async fn is_unsaved(&self, root: NodeRef) -> Result<bool> {
+        if root.keys == 0 || self.row.latest.is_none() {
+            return Ok(root.keys > 0);
+        }
+        match self.engine.stored(&self.row, None).await {
+            Ok(latest) => Ok(latest.record.root.digest != root.digest),
+            Err(error) if error.code == Code::Corrupt => Ok(true),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Saves an active agent's unsaved changes unasked. If L1 has lost part of the agent, they are kept as a salvage.
+    pub(crate) async fn autosave(&mut self, view: &mut View, kind: Kind) -> Result<()> {
+        if self.engine.settings.is_volatile(self.id().as_str()) {
+            return Ok(());
+        }
+        let save = async {
+            if self.ensure_intact(view).is_err() {
+                return self.salvage_unsaved(view).await.map(drop);
+            }
+            let cut = self.capture(view, Goal::Checkpoint).await?;
+            if !self.is_unsaved(cut.root).await? {
+                view.keys().checkpointed();
+                return Ok(());
+            }
+            if kind != Kind::Idle {
+                self.row.seen_at = self.row.now();
+            }
+            self.take(view, &kind.into(), false, |_| Update::default()).await.map(drop)
+        };
+        save.await.inspect_err(|_| METRICS.save_errors.inc())
+    }
+}

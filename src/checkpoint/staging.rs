@@ -1,0 +1,164 @@
+//! Storing changes in the background, so that a checkpoint has only the last few keys and the commit left.
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::{Arc, atomic::Ordering},
+    time::{Duration, Instant},
+};
+
+use tokio::task::JoinSet;
+
+use super::draft::in_tree_order;
+use crate::{
+    agent_id::AgentId,
+    engine::{Engine, Held},
+    error::Result,
+    memory::{Index, Key, View},
+    store::Store,
+    types::State,
+};
+
+const TICK: Duration = Duration::from_millis(50);
+const AGENTS_AT_ONCE: usize = 2;
+const RETRY_AFTER: Duration = Duration::from_secs(2);
+/// How long staging waits for calls to end before each batch. It is bounded, so that a busy daemon still stages.
+const YIELD_FOR: Duration = Duration::from_millis(100);
+/// What an agent may stage beyond twice its size before the part that has been superseded is collected.
+const SPARE_BYTES: u64 = 64 << 20;
+
+/// Follows the feed for ever: enrols the agents that a policy names, and stages the changes of all enrolled ones.
+pub(crate) async fn run(engine: Arc<Engine>) {
+    let mut waiting: HashSet<AgentId> = HashSet::new();
+    let mut not_before: HashMap<AgentId, Instant> = HashMap::new();
+    let mut passes: JoinSet<(AgentId, Result<()>)> = JoinSet::new();
+    let mut running: HashSet<AgentId> = HashSet::new();
+    let mut ready: Vec<AgentId> = Vec::new();
+    let mut tick = tokio::time::interval(TICK);
+    tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+    loop {
+        tokio::select! {
+            _ = tick.tick(), if ready.is_empty() => {
+                let Some(index) = engine.memory.index() else { continue };
+                waiting.extend(index.take_changed());
+                not_before.retain(|_, time| *time > Instant::now());
+                waiting.retain(|id| match need(&engine, &index, id) {
+                    Need::Nothing => false,
+                    Need::Later => true,
+                    Need::Now => {
+                        ready.extend((!running.contains(id) && !not_before.contains_key(id)).then(|| id.clone()));
+                        true
+                    }
+                });
+            }
+            Some(Ok((id, outcome))) = passes.join_next() => {
+                running.remove(&id);
+                if let Err(error) = outcome {
+                    tracing::debug!(agent = %id, "staging failed: {error}");
+                    not_before.insert(id, Instant::now() + RETRY_AFTER);
+                }
+            }
+            else => ready.clear(),
+        }
+        while passes.len() < AGENTS_AT_ONCE
+            && let Some(id) = ready.pop()
+        {
+            running.insert(id.clone());
+            let engine = engine.clone();
+            passes.spawn(async move {
+                let outcome = pass(&engine, &id).await;
+                (id, outcome)
+            });
+        }
+    }
+}
+
+enum Need {
+    Nothing,
+    Later,
+    Now,
+}
+
+fn need(engine: &Engine, index: &Index, id: &AgentId) -> Need {
+    let (settings, keys) = (&engine.settings, index.keys(id));
+    let enrolled = engine.enrolled.lock().contains(id);
+    let keys = keys.lock();
+    if keys.dirty_count() == 0 {
+        Need::Nothing
+    } else if !enrolled {
+        if settings.policy(id.as_str()).is_some() { Need::Now } else { Need::Nothing }
+    } else if !settings.checkpoint.staging || settings.is_volatile(id.as_str()) {
+        Need::Nothing
+    } else if !engine.crowded.load(Ordering::Relaxed)
+        && keys.quiet(settings.checkpoint.staging_delay.ms()).next().is_some()
+    {
+        Need::Now
+    } else {
+        Need::Later
+    }
+}
+
+async fn pass(engine: &Arc<Engine>, id: &AgentId) -> Result<()> {
+    if !engine.enrolled.lock().contains(id) {
+        return engine.enrol_by_policy(id).await;
+    }
+    engine.hold(id).await?.stage().await
+}
+
+impl Held {
+    async fn stage(&mut self) -> Result<()> {
+        let quota = self.engine.settings.quota(self.id().as_str());
+        let size = self.draft().root.map_or(0, |root| root.bytes);
+        if !matches!(self.state(), State::Active | State::Paused)
+            || self.row.restoring.is_some()
+            || quota.is_some_and(|quota| size > quota.0)
+        {
+            return Err(self.wrong_state());
+        }
+        if self.draft().staged_bytes > size.saturating_mul(2).saturating_add(SPARE_BYTES) {
+            self.compact(true).await?;
+        }
+        let mut view = self.view().await?;
+        let mut revision = self.revise(&view, Store::BOTH).await?;
+        if let Some(quota) = quota {
+            revision.limit(quota.0, self.overtaken());
+        }
+        let quiet: Vec<Key> = view.keys().quiet(self.engine.settings.checkpoint.staging_delay.ms()).cloned().collect();
+        // An agent whose leases have lapsed is no longer watched, so a TTL would only make its new keys expire unsaved.
+        let lease = self.state() == State::Active && self.row.lease_until.is_some();
+        let read = async {
+            for batch in in_tree_order(quiet).chunks(View::BATCH) {
+                self.give_way().await;
+                if self.is_wanted() {
+                    break;
+                }
+                if lease && view.lease(batch).await? > 0 {
+                    view.barrier().await?;
+                }
+                view.keys().take_for_staging(batch);
+                revision.note_taken(batch);
+                revision.read(self, &view, batch).await?;
+            }
+            view.barrier().await
+        };
+        let read = read.await;
+        let root = self.finish_revision(&view, revision, read).await;
+        view.keys().being_staged = 0;
+        let root = root?;
+        if self.is_wanted() {
+            return Ok(());
+        }
+        self.audit_draft(root, Store::BOTH).await?;
+        // Our own TTL changes are reported like any other, and leave nothing to save.
+        if view.keys().dirty_count() == 0 && !self.is_unsaved(root).await? {
+            view.keys().checkpointed();
+        }
+        Ok(())
+    }
+
+    async fn give_way(&self) {
+        let started = Instant::now();
+        while !self.engine.foreground.is_zero() && !self.is_wanted() && started.elapsed() < YIELD_FOR {
+            tokio::time::sleep(Duration::from_millis(2)).await;
+        }
+    }
+}

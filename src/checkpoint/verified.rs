@@ -1,0 +1,169 @@
+//! Reading a whole checkpoint and verifying it, before any of it is written to L1.
+
+use std::{collections::HashSet, sync::Arc};
+
+use futures::{Stream, StreamExt, TryStreamExt, stream};
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::{
+    engine::{Held, Stored},
+    error::{Code, Error, Result},
+    format::{self, Piece},
+    memory::{Lifetimes, View, Writer},
+    metrics::METRICS,
+    store::{Fetcher, Plan, Store},
+    types::{Skipped, Source},
+};
+
+/// KiB of verified values kept in memory, over all restores. A checkpoint that does not fit is read and verified twice.
+static KEPT_KIB: Semaphore = Semaphore::const_new(128 << 10);
+/// What a key costs in memory beside its name and value.
+const KEY_OVERHEAD: u64 = 320;
+/// How far back to look for a checkpoint to offer in place of a corrupt one.
+const OLDER_CANDIDATES: u32 = 100;
+
+pub(crate) struct Verified {
+    pub(crate) stored: Stored,
+    pub(crate) source: Source,
+    pub(crate) skipped: Vec<Skipped>,
+    /// The secondary did not answer, so there is no point in asking it again during this call.
+    pub(super) secondary_down: bool,
+    fetcher: Arc<Fetcher>,
+    kept: Option<(Vec<Vec<Piece>>, SemaphorePermit<'static>)>,
+}
+
+impl Verified {
+    /// Writes the checkpoint's keys into a namespace that holds none of them.
+    pub(crate) async fn write(&mut self, view: &View, lifetimes: Lifetimes) -> Result<()> {
+        let (kept, _memory) = self.kept.take().unzip();
+        let mut batches: std::pin::Pin<Box<dyn Stream<Item = Result<Vec<Piece>>> + Send>> = match kept {
+            Some(kept) => stream::iter(kept).map(Ok).boxed(),
+            None => format::contents(self.fetcher.clone(), self.stored.record.root).boxed(),
+        };
+        let mut writer = Writer::new(view, lifetimes);
+        while let Some(pieces) = batches.try_next().await? {
+            writer.write(&pieces).await?;
+            crate::failpoint::reach("restore.writing");
+        }
+        Ok(())
+    }
+}
+
+impl Held {
+    /// Verifies checkpoint `seq` from the first store that has it whole, or from `only`, and checks that `view`'s server can load it.
+    pub(crate) async fn verify(&mut self, view: &View, seq: Option<u64>, only: Option<Store>) -> Result<Verified> {
+        let row = self.engine.checkpoint_row(&self.row, seq).await?;
+        let seq = row.seq;
+        let verified = match self.engine.open(self.owner(), row).await {
+            Ok(stored) => self.read_through(view, stored, only).await,
+            Err(error) => Err(error),
+        };
+        match verified {
+            Err(error) if error.code == Code::Corrupt => Err(self.explain_corruption(seq, only, error).await),
+            outcome => outcome,
+        }
+    }
+
+    async fn read_through(&mut self, view: &View, mut stored: Stored, only: Option<Store>) -> Result<Verified> {
+        if stored.record_from_secondary {
+            self.engine.postgres().update_checkpoint(self.owner(), &stored.row).await?;
+        }
+        let (unusable, secondary_down) = if only == Some(Store::Postgres) {
+            (None, false)
+        } else {
+            self.secondary_record_fault(&mut stored).await?
+        };
+        let (order, expected): (&[Store], &[Store]) = match (only, &unusable) {
+            (Some(Store::Secondary), Some(error)) => return Err(error.clone()),
+            (Some(Store::Secondary), None) => (&[Store::Secondary], &[Store::Secondary]),
+            (Some(Store::Postgres), _) => (&[Store::Postgres], &[Store::Postgres]),
+            (None, Some(_)) => (Plan::READ.order, Plan::READ.expected),
+            (None, None) => (Store::BOTH, Store::BOTH),
+        };
+        let fetcher = Arc::new(self.fetcher(Plan { order, expected, thorough: false, repair: true, cached: false }));
+        let root = stored.record.root;
+        let kib = root.bytes.saturating_add(root.keys.saturating_mul(KEY_OVERHEAD)) >> 10;
+        let mut kept = u32::try_from(kib)
+            .ok()
+            .and_then(|kib| KEPT_KIB.try_acquire_many(kib).ok())
+            .map(|permit| (Vec::new(), permit));
+        let (mut batches, mut trial) = (format::contents(fetcher.clone(), root), Writer::new(view, Lifetimes::Held(1)));
+        while let Some(pieces) = batches.try_next().await? {
+            trial.try_dumps(&pieces).await?;
+            kept.iter_mut().zip([pieces]).for_each(|((kept, _), pieces)| kept.push(pieces));
+        }
+        let findings = fetcher.findings();
+        if findings.repaired > 0 {
+            self.draft().tallies = Default::default();
+        }
+        let reason = unusable.map(|error| error.detail).or(findings.faults[Store::Secondary].clone());
+        let skipped: Vec<Skipped> =
+            reason.map(|reason| Skipped { source: Source::Secondary, reason }).into_iter().collect();
+        let source =
+            if findings.served[Store::Postgres] || !skipped.is_empty() { Source::Postgres } else { Source::Secondary };
+        let secondary_down = secondary_down || findings.unreachable[Store::Secondary].is_some();
+        Ok(Verified { stored, source, skipped, secondary_down, fetcher, kept })
+    }
+
+    /// Why the secondary cannot serve this checkpoint, if it cannot, and whether that is because it is down.
+    /// A record that it should have and lacks is noted as owed.
+    async fn secondary_record_fault(&self, stored: &mut Stored) -> Result<(Option<Error>, bool)> {
+        let seq = stored.row.seq;
+        if !stored.row.is_mirrored(self.row.now()) {
+            let why = if stored.row.secondary_until > self.row.now() {
+                "has not been copied to"
+            } else {
+                "has expired from, or been shed by,"
+            };
+            return Ok((Some(Code::NotFound.because(format!("checkpoint {seq} {why} the secondary"))), false));
+        }
+        let fault = match self.engine.secondary().record(self.id(), stored.row.filing()).await {
+            Ok(Some(copy)) if copy.record == stored.row.record => return Ok((None, false)),
+            Ok(Some(_)) => Code::Corrupt.because(format!("the record of checkpoint {seq} is corrupt in the secondary")),
+            Ok(None) => Code::NotFound.because(format!("checkpoint {seq} is missing from the secondary")),
+            Err(error) => return Ok((Some(error), true)),
+        };
+        METRICS.consistency_errors.inc();
+        stored.row.in_secondary = false;
+        self.engine.postgres().update_checkpoint(self.owner(), &stored.row).await?;
+        Ok((Some(fault), false))
+    }
+
+    async fn explain_corruption(&mut self, seq: u64, only: Option<Store>, cause: Error) -> Error {
+        self.draft().tallies = Default::default();
+        let fix = match only {
+            Some(store) => format!("Leave `from` out to fall back on {} and repair this copy.", store.other()),
+            None => match self.newest_good_before(seq).await {
+                Ok(Some(older)) => {
+                    format!("The newest older checkpoint that verifies is {older}: restore it with `seq` {older}.")
+                }
+                Ok(None) => format!(
+                    "None of the {OLDER_CANDIDATES} checkpoints before it verifies; restore PostgreSQL from a backup."
+                ),
+                Err(_) => "Run `stillpoint verify` to find an older checkpoint that is whole.".to_owned(),
+            },
+        };
+        Code::Corrupt.because(format!(
+            "Checkpoint {seq} of {} does not verify: {}. L1 was left alone. {fix}",
+            self.id(),
+            cause.detail.trim_end_matches('.')
+        ))
+    }
+
+    async fn newest_good_before(&self, seq: u64) -> Result<Option<u64>> {
+        let fetcher = self.fetcher(Plan { cached: false, ..Plan::READ_LOCKED });
+        for row in self.engine.postgres().checkpoints(self.owner(), seq, OLDER_CANDIDATES).await?.0 {
+            let seq = row.seq;
+            let check = async {
+                let record = self.engine.open(self.owner(), row).await?.record;
+                fetcher.check(record.root, &mut HashSet::new()).await.map(|()| record.kind)
+            };
+            match check.await {
+                Ok(kind) if kind != crate::types::Kind::Salvage => return Ok(Some(seq)),
+                Err(error) if error.code != Code::Corrupt => return Err(error),
+                _ => {}
+            }
+        }
+        Ok(None)
+    }
+}

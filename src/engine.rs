@@ -1,0 +1,177 @@
+//! What every operation shares: the tiers, the stores, and a lock for each agent.
+
+mod held;
+mod queries;
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicUsize, Ordering},
+    },
+};
+
+use parking_lot::Mutex;
+use tokio::sync::{Notify, OwnedMutexGuard};
+use tokio_util::task::TaskTracker;
+
+pub(crate) use held::Held;
+pub(crate) use queries::{Stored, parsed};
+
+use crate::{
+    agent_id::AgentId,
+    checkpoint::Draft,
+    config::Settings,
+    error::{Code, Error, Result},
+    link::Link,
+    memory::Memory,
+    store::{Postgres, Secondary, Stores},
+};
+
+pub(crate) struct Engine {
+    pub(crate) settings: Arc<Settings>,
+    pub(crate) deployment: String,
+    pub(crate) memory: Memory,
+    pub(crate) l2: Link,
+    pub(crate) stores: Arc<Stores>,
+    /// Active and paused agents: those whose changes are staged.
+    pub(crate) enrolled: Mutex<HashSet<AgentId>>,
+    /// Signalled when the outbox may have something new.
+    pub(crate) outbox: Notify,
+    /// Set while the secondary is short of memory, which suspends staging.
+    pub(crate) crowded: AtomicBool,
+    /// Set while PostgreSQL is known to be older than the secondary. Nothing is changed or deleted until it is rebuilt.
+    pub(crate) behind: AtomicBool,
+    /// Work that a shutdown waits for.
+    pub(crate) tasks: TaskTracker,
+    /// Calls in progress that change something, to which staging gives way.
+    pub(crate) foreground: Counter,
+    gates: Mutex<HashMap<AgentId, Arc<Gate>>>,
+}
+
+#[derive(Default)]
+struct Gate {
+    draft: Arc<tokio::sync::Mutex<Draft>>,
+    waiting: Counter,
+}
+
+/// An agent's lock. It guards the agent's draft, and orders everything that changes the agent.
+pub(crate) struct Lock {
+    gate: Arc<Gate>,
+    draft: OwnedMutexGuard<Draft>,
+}
+
+#[derive(Default)]
+pub(crate) struct Counter(Arc<AtomicUsize>);
+
+/// Counts for as long as it lives.
+pub(crate) struct Counted(Arc<AtomicUsize>);
+
+impl Counter {
+    pub(crate) fn enter(&self) -> Counted {
+        self.0.fetch_add(1, Ordering::Relaxed);
+        Counted(self.0.clone())
+    }
+
+    pub(crate) fn is_zero(&self) -> bool {
+        self.0.load(Ordering::Relaxed) == 0
+    }
+}
+
+impl Drop for Counted {
+    fn drop(&mut self) {
+        self.0.fetch_sub(1, Ordering::Relaxed);
+    }
+}
+
+impl Engine {
+    pub(crate) fn new(
+        settings: Arc<Settings>,
+        deployment: String,
+        [l1, l2, secondary]: [Link; 3],
+        postgres: Postgres,
+    ) -> Arc<Self> {
+        Arc::new(Self {
+            memory: Memory::new(l1, settings.clone(), deployment.clone()),
+            stores: Arc::new(Stores::new(Secondary::new(secondary, &settings, deployment.clone()), postgres)),
+            l2,
+            settings,
+            deployment,
+            enrolled: Mutex::default(),
+            outbox: Notify::new(),
+            crowded: AtomicBool::new(false),
+            behind: AtomicBool::new(false),
+            tasks: TaskTracker::new(),
+            foreground: Counter::default(),
+            gates: Mutex::default(),
+        })
+    }
+
+    pub(crate) fn postgres(&self) -> &Postgres {
+        &self.stores.postgres
+    }
+
+    pub(crate) fn secondary(&self) -> &Secondary {
+        &self.stores.secondary
+    }
+
+    pub(crate) fn ensure_not_behind(&self) -> Result<()> {
+        if self.behind.load(Ordering::SeqCst) { Err(behind()) } else { Ok(()) }
+    }
+
+    /// Takes an agent's lock, even while PostgreSQL is behind.
+    pub(crate) async fn lock(&self, id: &AgentId) -> Result<Lock> {
+        let gate = self.gates.lock().entry(id.clone()).or_default().clone();
+        let (_waiting, limit) = (gate.waiting.enter(), self.settings.timeouts.lock);
+        match tokio::time::timeout(limit.0, gate.draft.clone().lock_owned()).await {
+            Ok(draft) => Ok(Lock { gate, draft }),
+            Err(_) => {
+                Err(Code::Busy
+                    .because(format!("Other work on {id} did not end within {limit} (`timeouts.lock`). Retry.")))
+            }
+        }
+    }
+
+    /// Locks an agent that Stillpoint knows.
+    pub(crate) async fn hold(self: &Arc<Self>, id: &AgentId) -> Result<Held> {
+        self.hold_or_add(id, std::future::ready(Err(unknown_agent(id)))).await
+    }
+
+    /// Locks an agent, and adds it if it is new and `may_add` agrees.
+    pub(crate) async fn hold_or_add(
+        self: &Arc<Self>,
+        id: &AgentId,
+        may_add: impl Future<Output = Result<()>>,
+    ) -> Result<Held> {
+        let lock = self.lock(id).await?;
+        self.ensure_not_behind()?;
+        let row = match self.postgres().agent(id).await? {
+            Some(row) => row,
+            None => {
+                may_add.await?;
+                self.postgres().add_agent(id).await?
+            }
+        };
+        Ok(Held::new(self.clone(), row, lock))
+    }
+
+    /// Forgets the locks that no one holds and that guard no draft.
+    pub(crate) fn drop_idle_locks(&self) {
+        self.gates.lock().retain(|_, gate| {
+            Arc::strong_count(gate) > 1 || gate.draft.try_lock().is_ok_and(|draft| draft.root.is_some())
+        });
+    }
+}
+
+pub(crate) fn unknown_agent(id: &AgentId) -> Error {
+    Code::NotFound.because(format!(
+        "Stillpoint knows no agent {id}. Check the id with `stillpoint agents`, or take its first checkpoint."
+    ))
+}
+
+pub(crate) fn behind() -> Error {
+    Code::PostgresBehind.because(
+        "PostgreSQL is empty or older than the secondary, which holds committed checkpoints that it lacks. Nothing has been deleted. \
+         Bring the right database back and run `stillpoint reconcile`, or run `stillpoint reconcile --rebuild` to copy them from the secondary.",
+    )
+}

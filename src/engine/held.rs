@@ -1,0 +1,135 @@
+//! An agent under its lock: the checks and the commit that every operation on it shares.
+
+use std::sync::Arc;
+
+use super::{Engine, Lock};
+use crate::{
+    agent_id::AgentId,
+    checkpoint::Draft,
+    error::{Code, Error, Result},
+    memory::View,
+    store::{
+        Fetcher, Owner, Plan,
+        postgres::{AgentRow, Update},
+    },
+    types::{Agent, State},
+};
+
+pub(crate) struct Held {
+    pub(crate) engine: Arc<Engine>,
+    pub(crate) row: AgentRow,
+    lock: Lock,
+}
+
+impl Held {
+    pub(crate) fn new(engine: Arc<Engine>, row: AgentRow, lock: Lock) -> Self {
+        Self { engine, row, lock }
+    }
+
+    pub(crate) fn id(&self) -> &AgentId {
+        &self.row.owner.id
+    }
+
+    pub(crate) fn owner(&self) -> &Owner {
+        &self.row.owner
+    }
+
+    pub(crate) fn state(&self) -> State {
+        self.row.life.state
+    }
+
+    pub(crate) fn draft(&mut self) -> &mut Draft {
+        &mut self.lock.draft
+    }
+
+    /// Whether other work is waiting for the lock.
+    pub(crate) fn is_wanted(&self) -> bool {
+        !self.lock.gate.waiting.is_zero()
+    }
+
+    pub(crate) async fn view(&self) -> Result<View> {
+        self.engine.memory.view(self.id()).await
+    }
+
+    pub(crate) fn fetcher(&self, plan: Plan) -> Fetcher {
+        Fetcher::new(self.engine.stores.clone(), self.owner().clone(), plan)
+    }
+
+    pub(crate) async fn describe(&self) -> Result<Agent> {
+        self.engine.describe(&self.row).await
+    }
+
+    pub(crate) fn ensure_fence(&self, given: Option<u64>) -> Result<()> {
+        match given {
+            Some(given) if given != self.row.fence => Err(Code::Fenced.because(format!(
+                "The fence of {} is {}, not {given}: it has been resumed, restored or purged since. Stop this runtime, or resume without a fence to take the agent back.",
+                self.id(),
+                self.row.fence
+            ))),
+            _ => Ok(()),
+        }
+    }
+
+    pub(crate) fn ensure_active(&self) -> Result<()> {
+        if self.state() == State::Active { Ok(()) } else { Err(self.wrong_state()) }
+    }
+
+    pub(crate) fn wrong_state(&self) -> Error {
+        let fix = match self.state() {
+            State::Active => "Pause it first.",
+            State::Paused => "Resume it first.",
+            State::Stale => "Resume it with `force` first.",
+            State::Completed => "Fork it to go on from its last checkpoint.",
+            State::Purged if self.row.unsettled => "Its purge is not finished; repeat it, or wait for the next sweep.",
+            State::Purged => "A checkpoint or a heartbeat with no fence starts the id afresh.",
+        };
+        Code::WrongState(self.state()).because(format!("{} is {}. {fix}", self.id(), self.state()))
+    }
+
+    /// Why L1 cannot be shown to hold everything up to the latest checkpoint, if it cannot.
+    pub(crate) fn loss(&self, view: &View) -> Option<String> {
+        let latest = self.row.latest?;
+        match view.marker {
+            _ if self.row.restoring.is_some() => Some("a restore of it was interrupted".to_owned()),
+            Some(marker) if marker.seq >= latest => None,
+            Some(marker) => Some(format!("L1 has gone back to checkpoint {}, and the latest is {latest}", marker.seq)),
+            None => Some("its marker is gone from L1, as after a crash, a flush or a lapsed lease".to_owned()),
+        }
+    }
+
+    pub(crate) fn ensure_intact(&self, view: &View) -> Result<()> {
+        let rolled_back = self
+            .row
+            .needs_resume
+            .then(|| "L1 lost some of it, and Stillpoint has restored the latest checkpoint".to_owned());
+        self.loss(view).or(rolled_back).map_or(Ok(()), |why| Err(self.needs_resume(&why)))
+    }
+
+    pub(crate) fn needs_resume(&self, why: &str) -> Error {
+        Code::NeedsResume.because(format!("The working memory of {} is not as it left it: {why}. Call resume, then go on from the state that it gives.", self.id()))
+    }
+
+    /// Commits the row and `update`. Returns false, committing nothing, if the row or the tally has changed under us.
+    pub(crate) async fn try_save(&mut self, update: &Update) -> Result<bool> {
+        if !self.engine.postgres().save(&mut self.row, update).await? {
+            return Ok(false);
+        }
+        if !update.events.is_empty() {
+            self.engine.outbox.notify_one();
+        }
+        let mut enrolled = self.engine.enrolled.lock();
+        match self.state() {
+            State::Active | State::Paused => enrolled.insert(self.id().clone()),
+            _ => enrolled.remove(self.id()),
+        };
+        Ok(true)
+    }
+
+    pub(crate) async fn save(&mut self, update: Update) -> Result<()> {
+        if self.try_save(&update).await? { Ok(()) } else { Err(self.overtaken()) }
+    }
+
+    pub(crate) fn overtaken(&self) -> Error {
+        Code::Busy.because(format!("{} was changed in the stores during this call. Retry.", self.id()))
+    }
+}

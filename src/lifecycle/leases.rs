@@ -1,0 +1,162 @@
+//! Keeping a working agent's keys alive, and saving a silent agent's work before they expire.
+//!
+//! A call only notes when the agent was seen. The renewals, each of which makes every key look changed,
+//! happen in the background a few times per `active_ttl`, and keep the keys until `active_ttl` after that call.
+
+use std::sync::Arc;
+
+use chrono::{DateTime, TimeDelta, Utc};
+
+use super::Life;
+use crate::{
+    agent_id::AgentId,
+    engine::{Engine, Held, unknown_agent},
+    error::Result,
+    memory::View,
+    store::postgres::{NewEvent, Selection, Update},
+    types::{Agent, Kind, State},
+};
+
+/// Shares of `active_ttl`, in eighths. A leased key has at least four when it is written, and is looked at every one.
+const VISIT_EVERY: i64 = 1;
+const SAVE_BELOW: i64 = 2;
+const RENEW_BELOW: i64 = 5;
+const RENEW_KEYS_BELOW: i64 = 6;
+
+fn eighths(view: &View, count: i64) -> i64 {
+    view.active_ttl * count / 8
+}
+
+impl Engine {
+    pub(crate) async fn heartbeat(self: &Arc<Self>, id: &AgentId, fence: Option<u64>) -> Result<Agent> {
+        let mut held = self.hold_or_add(id, std::future::ready(Ok(()))).await?;
+        let events = held.admit(fence)?;
+        held.beat(events).await?;
+        held.describe().await
+    }
+
+    /// Starts leasing the keys of an agent that a policy names, as a first heartbeat would.
+    pub(crate) async fn enrol_by_policy(self: &Arc<Self>, id: &AgentId) -> Result<()> {
+        let has_keys =
+            async { if self.memory.view(id).await?.has_keys().await? { Ok(()) } else { Err(unknown_agent(id)) } };
+        let mut held = self.hold_or_add(id, has_keys).await?;
+        held.ensure_active()?;
+        held.beat(Vec::new()).await
+    }
+
+    pub(crate) async fn tend_leases(self: &Arc<Self>) -> Result<()> {
+        self.for_each_agent(Selection::DueForLeases, "keep the leases", |held| Box::pin(held.tend())).await
+    }
+
+    /// Checkpoints the changed agents of the policies that `applies` picks.
+    pub(crate) async fn save_by_policy(self: &Arc<Self>, kind: Kind, applies: impl Fn(&crate::config::Policy) -> bool) {
+        let index = self.memory.index();
+        let changed = |id: &&AgentId| {
+            self.settings.policy(id.as_str()).is_some_and(&applies)
+                && index.as_ref().is_none_or(|index| index.keys(id).lock().may_be_unsaved())
+        };
+        let agents: Vec<AgentId> = self.enrolled.lock().iter().filter(changed).cloned().collect();
+        self.visit(agents, "checkpoint by policy", |held| {
+            Box::pin(async move {
+                if held.state() == State::Active { held.autosave(&mut held.view().await?, kind).await } else { Ok(()) }
+            })
+        })
+        .await;
+    }
+}
+
+impl Held {
+    /// Checks that a checkpoint or a heartbeat may go ahead. With no fence, it starts a purged id afresh.
+    pub(crate) fn admit(&mut self, fence: Option<u64>) -> Result<Vec<NewEvent>> {
+        self.ensure_fence(fence)?;
+        if self.state() == State::Purged && fence.is_none() && !self.row.unsettled {
+            self.row.life = Life::plain(State::Active);
+            return Ok(vec![NewEvent::new("restarted", format!("The purged id {} is in use again.", self.id()))]);
+        }
+        self.ensure_active().map(|()| Vec::new())
+    }
+
+    async fn beat(&mut self, events: Vec<NewEvent>) -> Result<()> {
+        let view = self.view().await?;
+        self.ensure_intact(&view)?;
+        self.load_classes(&view).await?;
+        view.classify_changes(true).await?;
+        self.row.seen_at = self.row.now();
+        self.note_leases(&view, true).await?;
+        if !view.set_marker(None, self.row.latest, self.lease_horizon(&view)).await? {
+            return Err(self.needs_resume("its leases lapsed"));
+        }
+        self.save(Update { events, ..Update::default() }).await
+    }
+
+    /// A time on PostgreSQL's clock, on L1's.
+    fn on_l1_clock(&self, view: &View, time: DateTime<Utc>) -> i64 {
+        view.now + (time - self.row.now()).num_milliseconds()
+    }
+
+    /// When the leases should end: `active_ttl` after the agent was last seen.
+    fn lease_goal(&self, view: &View) -> i64 {
+        self.on_l1_clock(view, self.row.seen_at) + view.active_ttl
+    }
+
+    /// The time on L1's clock until which every leased key is sure to live. The marker expires just before.
+    pub(crate) fn lease_horizon(&self, view: &View) -> i64 {
+        let promised = self.row.lease_until.map_or(i64::MIN, |until| self.on_l1_clock(view, until));
+        view.keys().floor(view.now + eighths(view, RENEW_BELOW)).min(self.lease_goal(view).max(promised))
+    }
+
+    /// Brings the row up to date with the leases. If they are about to lapse and `renew` is set, it does not leave them to the background.
+    pub(crate) async fn note_leases(&mut self, view: &View, renew: bool) -> Result<()> {
+        if renew && self.lease_horizon(view) < view.now + eighths(view, SAVE_BELOW) {
+            view.renew(view.now + eighths(view, RENEW_KEYS_BELOW), self.lease_goal(view)).await?;
+        }
+        match self.state() {
+            State::Active => self.promise_leases(view, self.lease_horizon(view)),
+            _ => (self.row.lease_until, self.row.tend_at) = (None, None),
+        }
+        Ok(())
+    }
+
+    /// Records that the leases hold until `horizon`, and when they are next to be looked at.
+    pub(crate) fn promise_leases(&mut self, view: &View, horizon: i64) {
+        let (now, left) = (self.row.now(), horizon - view.now);
+        let visit =
+            now + TimeDelta::milliseconds(eighths(view, VISIT_EVERY).min((left / 2).max(view.active_ttl / 100)));
+        self.row.lease_until = Some(now + TimeDelta::milliseconds(left.clamp(0, view.active_ttl)));
+        self.row.tend_at = Some(self.row.tend_at.map_or(visit, |planned| planned.min(visit)));
+    }
+
+    async fn tend(&mut self) -> Result<()> {
+        self.row.tend_at = None;
+        if self.state() != State::Active {
+            return self.save(Update::default()).await;
+        }
+        let mut view = self.view().await?;
+        self.load_classes(&view).await?;
+        let lapsed = self.row.lease_until.is_none_or(|until| until <= self.row.now());
+        let intact = self.loss(&view).is_none();
+        view.classify_changes(!lapsed).await?;
+        if intact && !lapsed && self.lease_horizon(&view) < view.now + eighths(&view, RENEW_BELOW) {
+            // Clocks are compared across servers, so a key that is within a hair of the goal counts as renewed.
+            let goal = self.lease_goal(&view);
+            view.renew((view.now + eighths(&view, RENEW_KEYS_BELOW)).min(goal - view.active_ttl / 100), goal).await?;
+        }
+        let mut lapses = lapsed;
+        if (lapsed || self.lease_horizon(&view) < view.now + eighths(&view, SAVE_BELOW))
+            && let Err(error) = self.autosave(&mut view, Kind::Idle).await
+        {
+            tracing::warn!(agent = %self.id(), "cannot save an idle agent, so its leases are renewed: {error}");
+            let until = view.now + view.active_ttl;
+            view.renew(until, until).await?;
+            (self.row.lease_until, lapses) = (Some(self.row.now() + TimeDelta::milliseconds(view.active_ttl)), false);
+        }
+        if lapses {
+            (self.row.lease_until, self.row.tend_at) = (None, None);
+        } else {
+            let horizon = self.lease_horizon(&view);
+            view.set_marker(None, None, horizon).await?;
+            self.promise_leases(&view, horizon);
+        }
+        self.save(Update::default()).await
+    }
+}

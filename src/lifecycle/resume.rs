@@ -1,0 +1,113 @@
+//! Resuming an agent after a pause or a crash: from L1 if that is provably right, else from the stores.
+
+use std::{sync::Arc, time::Instant};
+
+use crate::{
+    agent_id::AgentId,
+    checkpoint::{Goal, Restored},
+    engine::{Engine, Held, Stored},
+    error::{Code, Result},
+    failpoint,
+    format::{self, tree::Walk},
+    memory::View,
+    metrics,
+    store::{Plan, postgres::Update},
+    types::{Recovery, ResumeRequest, Skipped, Source, State},
+};
+
+impl Engine {
+    pub(crate) async fn resume(self: &Arc<Self>, id: &AgentId, request: ResumeRequest) -> Result<Recovery> {
+        let started = Instant::now();
+        let mut held = self.hold(id).await?;
+        held.ensure_fence(request.fence)?;
+        let life = held.row.life.resume(request.force).ok_or_else(|| held.wrong_state())?;
+        let row = self.checkpoint_row(&held.row, None).await?;
+        let mut view = held.view().await?;
+        let in_place = match self.open(held.owner(), row).await {
+            Ok(latest) => held.resume_in_place(&mut view, &latest).await?.map(|()| latest),
+            Err(error) => Err(format!("it cannot be checked: {error}")),
+        };
+        let restored = match in_place {
+            Ok(latest) => Restored::in_place(latest),
+            Err(reason) => {
+                let verified = held.verify(&view, held.row.restoring, None).await?;
+                let mut restored = held.overwrite(&mut view, verified, State::Active).await?;
+                restored.skipped.insert(0, Skipped { source: Source::L1, reason });
+                restored
+            }
+        };
+        failpoint::reach("resume.ready");
+        (held.row.life, held.row.unsettled) = (life, false);
+        let recovery = held.hand_over(restored, "resumed").await?;
+        metrics::record_recovery(started, &recovery);
+        Ok(recovery)
+    }
+}
+
+impl Held {
+    /// Makes L1's keys the agent's working state, or says why they cannot be trusted.
+    async fn resume_in_place(&mut self, view: &mut View, latest: &Stored) -> Result<Result<(), String>> {
+        if self.row.restoring.is_some() {
+            return Ok(Err("a restore of it was interrupted".to_owned()));
+        }
+        if latest.record.root.keys > 0 && !view.has_keys().await? {
+            return Ok(Err("it holds none of the agent's keys".to_owned()));
+        }
+        if self.state() == State::Active { self.keep_newer_work(view).await } else { self.wake(view, latest).await }
+    }
+
+    /// The marker proves that L1 holds everything up to the latest checkpoint, so whatever differs is newer work.
+    async fn keep_newer_work(&mut self, view: &mut View) -> Result<Result<(), String>> {
+        if let Some(loss) = self.loss(view) {
+            return Ok(Err(loss));
+        }
+        let until = view.now + view.active_ttl;
+        self.load_classes(view).await?;
+        view.classify_changes(true).await?;
+        view.renew(until, until).await?;
+        self.row.seen_at = self.row.now();
+        let horizon = self.lease_horizon(view);
+        if !view.set_marker(None, self.row.latest, horizon).await? {
+            return Ok(Err("its leases lapsed during the resume".to_owned()));
+        }
+        self.promise_leases(view, horizon);
+        Ok(Ok(()))
+    }
+
+    /// A paused agent's keys must be exactly those of the pause checkpoint, whose TTLs they then get back.
+    async fn wake(&mut self, view: &mut View, latest: &Stored) -> Result<Result<(), String>> {
+        let (live, saved) = (self.capture(view, Goal::Inspect).await?.root, latest.record.root);
+        if live.digest != saved.digest {
+            return Ok(Err(format!("its {} keys do not match the {} of the pause checkpoint", live.keys, saved.keys)));
+        }
+        // If the daemon dies from here on, the agent is still paused and the sweep gives its keys their long TTL again.
+        self.row.unsettled = true;
+        self.save(Update::default()).await?;
+        failpoint::reach("resume.begun");
+        let (lifetimes, until) = self.lifetimes(view, State::Active, latest.record.cut_at);
+        let (fetcher, mut walk) = (self.fetcher(Plan::READ_LOCKED), Walk::new(saved));
+        let apply = async {
+            let mut all_found = true;
+            while let Some(entries) = walk.next(&fetcher).await? {
+                all_found &= view.apply_lifetimes(&entries, lifetimes).await?;
+                for (key, expiries) in
+                    entries.iter().filter_map(|entry| Some((&entry.key, entry.field_expiries.as_ref()?)))
+                {
+                    let expiries = format::read_field_expiries(expiries.read(&fetcher).await?)?;
+                    all_found &= view.apply_field_lifetimes(key, &expiries, lifetimes).await?;
+                }
+            }
+            Ok::<_, crate::error::Error>(all_found)
+        };
+        match apply.await {
+            Ok(true) => {}
+            Ok(false) => return Ok(Err("some of its keys expired during the resume".to_owned())),
+            Err(error) if error.code == Code::Corrupt => {
+                return Ok(Err(format!("the keys' TTLs cannot be read: {error}")));
+            }
+            Err(error) => return Err(error),
+        }
+        failpoint::reach("resume.ttls_set");
+        self.mark_recovered(view, latest.row.seq, until).await.map(Ok)
+    }
+}

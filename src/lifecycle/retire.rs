@@ -1,0 +1,127 @@
+//! Completing and purging agents.
+
+use std::{sync::Arc, time::Instant};
+
+use super::{Life, pause::date};
+use crate::{
+    agent_id::AgentId,
+    checkpoint::Goal,
+    config::Tier,
+    engine::{Engine, Held, unknown_agent},
+    error::{Error, Result},
+    failpoint, metrics,
+    store::postgres::{NewEvent, Update},
+    types::{Agent, Kind, State},
+};
+
+impl Engine {
+    pub(crate) async fn complete(self: &Arc<Self>, id: &AgentId, fence: Option<u64>) -> Result<Agent> {
+        let mut held = self.hold_if_it_exists(id).await?;
+        held.ensure_fence(fence)?;
+        if held.state() != State::Completed {
+            held.complete().await?;
+        }
+        held.describe().await
+    }
+
+    pub(crate) async fn purge(self: &Arc<Self>, id: &AgentId, fence: Option<u64>) -> Result<Agent> {
+        let mut held = self.hold_if_it_exists(id).await?;
+        // A repeat succeeds with the fence that the purge itself has since raised.
+        if held.state() != State::Purged {
+            held.ensure_fence(fence)?;
+            held.begin_purge("on request").await?;
+        }
+        let unfinished = |error: Error| {
+            error.code.because(format!("{id} is purged, but not all of its data is deleted yet; a repeat or the next sweep finishes it. {error}"))
+        };
+        held.settle().await.map_err(unfinished)?;
+        held.describe().await
+    }
+
+    /// Locks an agent that has called before or has keys in L1.
+    async fn hold_if_it_exists(self: &Arc<Self>, id: &AgentId) -> Result<Held> {
+        self.hold_or_add(id, async {
+            if self.memory.view(id).await?.has_keys().await? { Ok(()) } else { Err(unknown_agent(id)) }
+        })
+        .await
+    }
+}
+
+impl Held {
+    async fn complete(&mut self) -> Result<()> {
+        let life = self
+            .row
+            .life
+            .complete(self.row.now(), &self.engine.settings.lifecycle)
+            .ok_or_else(|| self.wrong_state())?;
+        let mut view = self.view().await?;
+        self.ensure_intact(&view)?;
+        let text = format!("{} is complete. Its checkpoints will be purged on {}.", self.id(), date(life.purge_at));
+        let event = NewEvent::new("completed", text).with("purge_at", life.purge_at);
+        let started = Instant::now();
+        let unsaved = !self.engine.settings.is_volatile(self.id().as_str()) && {
+            let cut = self.capture(&mut view, Goal::Checkpoint).await?;
+            self.ensure_intact(&view)?;
+            self.is_unsaved(cut.root).await?
+        };
+        (self.row.life, self.row.lease_until, self.row.tend_at) = (life, None, None);
+        if unsaved {
+            let saved = self.take(&mut view, &Kind::Complete.into(), true, |_| event.clone().into()).await;
+            metrics::record_save(started, &saved);
+            saved?;
+        } else {
+            self.save(event.into()).await?;
+        }
+        *self.draft() = Default::default();
+        view.keys().start_over();
+        Ok(())
+    }
+
+    /// Commits the tombstone. From then on nothing can use the data, and `settle` deletes it.
+    pub(super) async fn begin_purge(&mut self, why: &str) -> Result<()> {
+        let row = &mut self.row;
+        (row.life, row.fence, row.unsettled, row.needs_resume) =
+            (Life::plain(State::Purged), row.fence + 1, true, false);
+        (row.latest, row.restoring, row.lease_until, row.tend_at) = (None, None, None, None);
+        let text =
+            format!("{} was purged {why}. Its keys and checkpoints are deleted; its audit log stays.", self.id());
+        self.save(Update::from(NewEvent::new("purged", text).with("fence", self.row.fence))).await?;
+        failpoint::reach("purge.committed");
+        Ok(())
+    }
+
+    /// Deletes the agent's data from every server, in the reverse of the order in which it was written.
+    pub(super) async fn erase(&mut self) -> Result<()> {
+        let engine = self.engine.clone();
+        *self.draft() = Default::default();
+        engine.postgres().purge(self.owner()).await?;
+        failpoint::reach("purge.postgres_erased");
+        let l1 = async {
+            let mut view = self.view().await?;
+            let keys = view.keys().all();
+            view.delete(&keys).await?;
+            view.barrier().await?;
+            view.keys().reset();
+            view.keys().checkpointed();
+            view.prune().await
+        };
+        let (secondary, l1, l2) = tokio::join!(engine.secondary().purge(self.id()), l1, self.erase_cache());
+        failpoint::reach("purge.erased");
+        secondary.and(l1).and(l2)
+    }
+
+    async fn erase_cache(&self) -> Result<()> {
+        let (connection, mut cursor) = (self.engine.l2.connect().await?, 0);
+        let start = format!("{}:{}:specialized:", self.engine.settings.prefix(Tier::L2), self.id());
+        loop {
+            let (next, keys) = connection.scan(&start, "", cursor).await?;
+            if !keys.is_empty() {
+                connection.query::<()>(redis::cmd("UNLINK").arg(keys)).await?;
+            }
+            cursor = next;
+            if cursor == 0 {
+                return Ok(());
+            }
+        }
+    }
+}

@@ -1,0 +1,50 @@
+//! Keeping the stores small, whole and in step with each other.
+
+mod compact;
+mod heal;
+mod rebuild;
+mod reconcile;
+mod scrub;
+
+use crate::{
+    agent_id::AgentId,
+    engine::{Engine, Held},
+    error::Result,
+    store::postgres::{CheckpointRow, Selection},
+    types::State,
+};
+
+const ROWS_PER_PAGE: u32 = 200;
+
+impl Engine {
+    /// The one agent named, or every agent that may have checkpoints.
+    async fn scope(&self, agent: Option<AgentId>) -> Result<Vec<AgentId>> {
+        self.ensure_not_behind()?;
+        match agent {
+            Some(id) => self.row(&id).await.map(|_| vec![id]),
+            None => {
+                self.postgres()
+                    .agent_ids(Selection::InStates(&[State::Active, State::Paused, State::Stale, State::Completed], ""))
+                    .await
+            }
+        }
+    }
+}
+
+/// Goes through an agent's checkpoint rows, newest first, a page at a time.
+struct Pages {
+    before: Option<u64>,
+}
+
+impl Pages {
+    fn new() -> Self {
+        Self { before: Some(u64::MAX) }
+    }
+
+    async fn next(&mut self, held: &Held) -> Result<Option<Vec<CheckpointRow>>> {
+        let Some(before) = self.before else { return Ok(None) };
+        let (rows, more) = held.engine.postgres().checkpoints(held.owner(), before, ROWS_PER_PAGE).await?;
+        self.before = rows.last().filter(|_| more).map(|row| row.seq);
+        Ok(Some(rows))
+    }
+}

@@ -1,0 +1,126 @@
+//! Bringing the secondary in step with PostgreSQL, unless it shows that PostgreSQL has lost checkpoints.
+
+use std::{
+    collections::HashSet,
+    sync::{Arc, atomic::Ordering},
+};
+
+use futures::{StreamExt, TryStreamExt, stream};
+
+use super::Pages;
+use crate::{
+    agent_id::AgentId,
+    engine::{Engine, Held, behind},
+    error::{Code, Error, Result},
+    store::{Listing, postgres::Selection},
+    types::Reconciliation,
+};
+
+impl Engine {
+    pub(crate) async fn reconcile(self: &Arc<Self>, rebuild: bool) -> Result<Reconciliation> {
+        let mut report = Reconciliation::default();
+        if rebuild {
+            for id in self.agents_ahead().await? {
+                self.rebuild(&id, &mut report).await?;
+            }
+        }
+        self.check_not_behind().await?;
+        let interrupted = self.postgres().agent_ids(Selection::Interrupted).await?;
+        for (id, outcome) in self.visit_all(interrupted, |held| Box::pin(held.finish_interrupted())).await {
+            match outcome {
+                Ok(()) => report.finished += 1,
+                Err(error) => report.errors.push(format!("{id}: {error}")),
+            }
+        }
+        for (id, outcome) in self.visit_all(self.scope(None).await?, |held| Box::pin(held.refill())).await {
+            match outcome {
+                Ok((refilled, undone)) => {
+                    (report.refilled, report.undone) = (report.refilled + refilled, report.undone + undone)
+                }
+                Err(error) => report.errors.push(format!("{id}: {error}")),
+            }
+        }
+        Ok(report)
+    }
+
+    /// Sets or clears `behind`, and fails if it is set.
+    pub(crate) async fn check_not_behind(&self) -> Result<()> {
+        let ahead = self.agents_ahead().await?;
+        self.behind.store(!ahead.is_empty(), Ordering::SeqCst);
+        self.ensure_not_behind()?;
+        let enrolled = self
+            .postgres()
+            .agent_ids(Selection::InStates(&[crate::types::State::Active, crate::types::State::Paused], ""))
+            .await?;
+        self.enrolled.lock().extend(enrolled);
+        Ok(())
+    }
+
+    /// The agents of which the secondary holds a committed checkpoint that PostgreSQL has never heard of.
+    async fn agents_ahead(&self) -> Result<Vec<AgentId>> {
+        // A database that was replaced under a running daemon has no id yet; one with another id is not ours to fill.
+        if self.postgres().claim(&self.deployment).await? != self.deployment {
+            return Err(Error::unavailable("PostgreSQL", "it now belongs to another deployment"));
+        }
+        self.secondary().claim().await?;
+        let check = |id: AgentId| async move {
+            // The secondary first: read the other way round, a checkpoint taken in between would look unknown.
+            let committed = self.secondary().listing(&id).await?.committed;
+            let known = self.postgres().agent(&id).await?.map_or(0, |row| row.last_seq);
+            Ok::<_, Error>((committed > known).then_some(id))
+        };
+        let checked: Vec<Option<AgentId>> =
+            stream::iter(self.secondary().agents().await?).map(check).buffered(8).try_collect().await?;
+        Ok(checked.into_iter().flatten().collect())
+    }
+}
+
+impl Held {
+    /// The secondary's index of this agent, once it is known that deleting from it loses nothing.
+    pub(super) async fn secondary_listing(&self) -> Result<Listing> {
+        self.engine.secondary().claim().await?;
+        let listing = self.engine.secondary().listing(self.id()).await?;
+        if listing.committed > self.row.last_seq {
+            self.engine.behind.store(true, Ordering::SeqCst);
+            return Err(behind());
+        }
+        Ok(listing)
+    }
+
+    /// Copies to the secondary the checkpoints that it should hold and does not, and removes records that never committed.
+    /// Returns how many of each.
+    pub(crate) async fn refill(&mut self) -> Result<(u64, u64)> {
+        let (engine, id) = (self.engine.clone(), self.id().clone());
+        let mut unknown = self.secondary_listing().await?.filings;
+        let (mut pages, mut seen, mut refilled, mut damaged) = (Pages::new(), HashSet::new(), 0, None);
+        while let Some(mut rows) = pages.next(self).await? {
+            for row in &rows {
+                unknown.remove(&row.seq);
+            }
+            rows.retain(|row| row.secondary_until > self.row.now());
+            let copies =
+                engine.secondary().records(&id, &rows.iter().map(|row| row.filing()).collect::<Vec<_>>()).await?;
+            for (row, copy) in rows.into_iter().zip(copies) {
+                match copy.filter(|copy| row.in_secondary && copy.record == row.record) {
+                    Some(copy) if copy.committed => {}
+                    Some(_) => engine.secondary().flag(&id, row.filing()).await?,
+                    // A crowded secondary would only shed it again.
+                    None if engine.crowded.load(Ordering::Relaxed) && self.row.latest != Some(row.seq) => {}
+                    None => {
+                        match async { self.mirror(&mut engine.open(self.owner(), row).await?, &mut seen).await }.await {
+                            Ok(()) => refilled += 1,
+                            Err(error) if error.code == Code::Corrupt => damaged = Some(error),
+                            Err(error) => return Err(error),
+                        }
+                    }
+                }
+            }
+        }
+        if !unknown.is_empty() {
+            // A commit that timed out may still be on its way. This makes it fail, if it has not landed yet.
+            self.save(Default::default()).await?;
+            engine.secondary().unfile(&id, &unknown.values().copied().collect::<Vec<_>>()).await?;
+        }
+        damaged.map_or(Ok((refilled, unknown.len() as u64)), Err)
+    }
+}

@@ -1,0 +1,138 @@
+//! Reading and setting TTLs. The scripts are flagged `allow-oom`: a full L1 is when they matter most.
+
+use bytes::Bytes;
+
+use super::{Key, Lifetimes, View, keys::NEVER, view::KEYS_PER_CALL};
+use crate::{error::Result, format::Entry, link::script};
+
+/// Reads a reply of `PEXPIRETIME`.
+pub(super) fn expiry_of(reply: i64) -> Option<i64> {
+    match reply {
+        -2 => None,
+        ..0 => Some(NEVER),
+        at => Some(at),
+    }
+}
+
+impl View {
+    /// Gives `active_ttl` to those of `keys` that have no TTL. Returns how many had none.
+    pub(crate) async fn lease(&self, keys: &[Key]) -> Result<u64> {
+        const LEASE: &str = "#!lua flags=allow-oom
+            local count = 0
+            for _, key in ipairs(KEYS) do count = count + redis.call('PEXPIRE', key, ARGV[1], 'NX') end
+            return count";
+        let mut leased = 0;
+        for batch in keys.chunks(KEYS_PER_CALL) {
+            leased += self.connection.query::<u64>(script(LEASE, &self.names(batch)).arg(self.active_ttl)).await?;
+        }
+        Ok(leased)
+    }
+
+    /// Each key's expiry, or `None` if it does not exist.
+    pub(super) async fn expiries(&self, keys: &[Key]) -> Result<Vec<Option<i64>>> {
+        const READ: &str = "#!lua flags=no-writes
+            local out = {}
+            for i, key in ipairs(KEYS) do out[i] = math.min(redis.call('PEXPIRETIME', key), 2^53) end
+            return out";
+        let replies: Vec<i64> = self.connection.query(&script(READ, &self.names(keys))).await?;
+        Ok(replies.into_iter().map(expiry_of).collect())
+    }
+
+    fn observe_all(&self, batch: &[Key], expiries: impl IntoIterator<Item = Option<i64>>) {
+        let mut keys = self.keys();
+        for (key, expiry) in batch.iter().zip(expiries) {
+            match expiry {
+                Some(expiry) => drop(keys.observe(key, expiry, self.now, self.active_ttl)),
+                None => keys.observe_absent(key),
+            }
+        }
+    }
+
+    /// Classes the changed keys without reading their values, leasing first those with no TTL if `lease` is set.
+    pub(crate) async fn classify_changes(&self, lease: bool) -> Result<()> {
+        let keys = self.keys().take_unchecked_expiries();
+        let classify = async {
+            for batch in keys.chunks(KEYS_PER_CALL) {
+                if lease {
+                    self.lease(batch).await?;
+                }
+                self.observe_all(batch, self.expiries(batch).await?);
+            }
+            Ok(())
+        };
+        classify.await.inspect_err(|_| self.keys().put_back(&keys))
+    }
+
+    /// Makes the leased keys that expire before `due_before` expire at `until`.
+    /// A key whose expiry has changed since it was classed is left alone: it may have become a lock.
+    pub(crate) async fn renew(&self, due_before: i64, until: i64) -> Result<()> {
+        const RENEW: &str = "#!lua flags=allow-oom
+            local out = {}
+            for i, key in ipairs(KEYS) do
+                local expiry = redis.call('PEXPIRETIME', key)
+                if expiry == -1 or expiry == tonumber(ARGV[i + 1]) then
+                    redis.call('PEXPIREAT', key, ARGV[1])
+                    expiry = tonumber(ARGV[1])
+                end
+                out[i] = math.min(expiry, 2^53)
+            end
+            return out";
+        let due = self.keys().leased_before(due_before.min(until));
+        for batch in due.chunks(KEYS_PER_CALL) {
+            let (keys, known): (Vec<Key>, Vec<i64>) = batch.iter().cloned().unzip();
+            let replies: Vec<i64> =
+                self.connection.query(script(RENEW, &self.names(&keys)).arg(until).arg(known)).await?;
+            self.observe_all(&keys, replies.into_iter().map(expiry_of));
+        }
+        Ok(())
+    }
+
+    /// Gives each key its time to live, in milliseconds. Returns whether they all existed.
+    async fn set_ttls(&self, ttls: impl Iterator<Item = (&[u8], i64)>) -> Result<bool> {
+        const SET: &str = "#!lua flags=allow-oom
+            local count = 0
+            for i, key in ipairs(KEYS) do count = count + redis.call('PEXPIRE', key, ARGV[i]) end
+            return count";
+        let (names, ttls): (Vec<Vec<u8>>, Vec<i64>) = ttls.map(|(key, ttl)| (self.name(key), ttl)).unzip();
+        let mut found = 0;
+        for (names, ttls) in names.chunks(KEYS_PER_CALL).zip(ttls.chunks(KEYS_PER_CALL)) {
+            found += self.connection.query::<usize>(script(SET, names).arg(ttls)).await?;
+        }
+        Ok(found == names.len())
+    }
+
+    /// Makes every key live for `ttl` milliseconds, whatever its class.
+    pub(crate) async fn hold(&self, ttl: i64) -> Result<()> {
+        let keys = self.keys().included();
+        for batch in keys.chunks(KEYS_PER_CALL) {
+            self.set_ttls(batch.iter().map(|key| (&key[..], ttl))).await?;
+        }
+        Ok(())
+    }
+
+    /// Gives keys that are already in L1 the TTLs that a restore would. Returns whether they all existed.
+    pub(crate) async fn apply_lifetimes(&self, entries: &[Entry], lifetimes: Lifetimes) -> Result<bool> {
+        let ttls: Vec<_> = entries.iter().map(|entry| (&entry.key[..], lifetimes.of(entry.ttl))).collect();
+        self.set_ttls(ttls.into_iter()).await
+    }
+
+    /// The same for a hash's fields. A server that has no field TTLs keeps the fields for as long as the key.
+    pub(crate) async fn apply_field_lifetimes(
+        &self,
+        key: &[u8],
+        expiries: &[(Bytes, i64)],
+        lifetimes: Lifetimes,
+    ) -> Result<bool> {
+        let mut all_found = true;
+        for batch in expiries.chunks(KEYS_PER_CALL).filter(|_| self.feed.has_field_ttls) {
+            let mut pipeline = redis::pipe();
+            for (field, expiry) in batch {
+                let ttl = lifetimes.of(crate::format::Ttl::Own(*expiry));
+                pipeline.cmd("HPEXPIRE").arg(self.name(key)).arg(ttl).arg("FIELDS").arg(1).arg(&field[..]);
+            }
+            let replies: Vec<Vec<i64>> = self.connection.pipeline(&pipeline).await?;
+            all_found &= replies.iter().all(|reply| reply[..] == [1]);
+        }
+        Ok(all_found)
+    }
+}

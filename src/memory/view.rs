@@ -1,0 +1,171 @@
+//! One operation's access to one agent's keys: barriers, the marker, and pausing writers.
+
+use std::{sync::Arc, time::Duration};
+
+use parking_lot::{Mutex, MutexGuard};
+
+use super::{
+    Key, Memory,
+    feed::{Feed, emptied},
+    keys::Keys,
+};
+use crate::{
+    agent_id::AgentId,
+    config::Tier,
+    error::Result,
+    link::{Connection, script},
+};
+
+/// The most keys in one command or script, so that other clients of L1 wait about a millisecond at most.
+pub(super) const KEYS_PER_CALL: usize = 256;
+
+/// The proof that L1 has lost nothing of an agent: valid when at or above the latest `seq`. It expires before any leased key.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Marker {
+    pub(crate) seq: u64,
+    pub(crate) expiry: i64,
+}
+
+pub(crate) struct View {
+    pub(super) feed: Arc<Feed>,
+    pub(super) connection: Connection,
+    keys: Arc<Mutex<Keys>>,
+    key_prefix: String,
+    marker_key: String,
+    pub(crate) active_ttl: i64,
+    /// L1's clock at the last barrier, in Unix milliseconds.
+    pub(crate) now: i64,
+    /// As of the last barrier.
+    pub(crate) marker: Option<Marker>,
+}
+
+impl View {
+    pub(super) fn new(memory: &Memory, feed: Arc<Feed>, connection: Connection, agent: &AgentId) -> Self {
+        Self {
+            keys: feed.index.keys(agent),
+            feed,
+            connection,
+            key_prefix: memory.key_prefix(agent),
+            marker_key: format!("{}:{agent}:marker", memory.settings.prefix(Tier::L1)),
+            active_ttl: memory.settings.lifecycle.active_ttl.ms(),
+            now: 0,
+            marker: None,
+        }
+    }
+
+    pub(crate) fn keys(&self) -> MutexGuard<'_, Keys> {
+        self.keys.lock()
+    }
+
+    pub(crate) fn epoch(&self) -> u64 {
+        self.feed.epoch
+    }
+
+    pub(super) fn name(&self, key: &[u8]) -> Vec<u8> {
+        [self.key_prefix.as_bytes(), key].concat()
+    }
+
+    pub(super) fn names(&self, keys: &[Key]) -> Vec<Vec<u8>> {
+        keys.iter().map(|key| self.name(key)).collect()
+    }
+
+    /// Returns once every write made before the call is in the index.
+    /// Reports go out after the replies of the same server loop, so this is two round trips, never pipelined.
+    pub(crate) async fn barrier(&mut self) -> Result<()> {
+        self.feed.check().await?;
+        let mut second = redis::pipe();
+        second.cmd("TIME").cmd("MGET").arg(&self.marker_key).cmd("PEXPIRETIME").arg(&self.marker_key);
+        let reply = self.feed.connection.pipeline(&second).await;
+        let ((seconds, micros), (seq,), expiry): ((i64, i64), (Option<Vec<u8>>,), i64) =
+            reply.inspect_err(|_| self.feed.index.set_broken())?;
+        if self.feed.index.is_broken() {
+            return Err(emptied());
+        }
+        self.now = seconds.saturating_mul(1000).saturating_add(micros / 1000);
+        self.marker = seq
+            .and_then(|seq| std::str::from_utf8(&seq).ok()?.parse::<i64>().ok()?.try_into().ok())
+            .map(|seq| Marker { seq, expiry });
+        Ok(())
+    }
+
+    /// Makes the marker expire just before `keys_expire_at`, and sets it to `seq` if one is given.
+    /// Returns false, changing nothing, unless it is already at `at_least` or above.
+    /// Fails if L1 is not the process, with the data, that this view has been reading.
+    pub(crate) async fn set_marker(
+        &self,
+        seq: Option<u64>,
+        at_least: Option<u64>,
+        keys_expire_at: i64,
+    ) -> Result<bool> {
+        const SET: &str = "#!lua flags=allow-oom
+            if redis.call('GET', KEYS[2]) ~= ARGV[1] or not string.find(redis.call('INFO', 'server'), ARGV[2], 1, true) then return -1 end
+            if ARGV[3] ~= '' and (tonumber(redis.call('MGET', KEYS[1])[1]) or -1) < tonumber(ARGV[3]) then return 0 end
+            if ARGV[4] == '' then redis.call('PEXPIREAT', KEYS[1], ARGV[5]) else redis.call('SET', KEYS[1], ARGV[4], 'PXAT', ARGV[5]) end
+            return 1";
+        let or_blank = |number: Option<u64>| number.map(|number| number.to_string()).unwrap_or_default();
+        let mut call = script(SET, &[&self.marker_key, &self.feed.stamp_key]);
+        call.arg(&self.feed.stamp)
+            .arg(&self.feed.run_id)
+            .arg(or_blank(at_least))
+            .arg(or_blank(seq))
+            .arg((keys_expire_at - 1).max(1));
+        match self.connection.query::<i64>(&call).await? {
+            -1 => Err(emptied()),
+            outcome => Ok(outcome == 1),
+        }
+    }
+
+    /// Deletes the marker, then the keys.
+    pub(crate) async fn delete(&self, keys: &[Key]) -> Result<()> {
+        self.connection.query::<()>(redis::cmd("DEL").arg(&self.marker_key)).await?;
+        for batch in keys.chunks(KEYS_PER_CALL) {
+            self.connection.query::<()>(redis::cmd("UNLINK").arg(self.names(batch))).await?;
+        }
+        Ok(())
+    }
+
+    /// Sets or deletes string keys in one transaction.
+    pub(crate) async fn write_strings(&self, writes: &[(String, Option<Vec<u8>>)]) -> Result<()> {
+        let mut transaction = redis::pipe();
+        for (key, value) in writes {
+            match value {
+                Some(value) => {
+                    transaction.cmd("SET").arg(self.name(key.as_bytes())).arg(&value[..]).arg("PX").arg(self.active_ttl)
+                }
+                None => transaction.cmd("UNLINK").arg(self.name(key.as_bytes())),
+            };
+        }
+        self.connection.pipeline(transaction.atomic()).await
+    }
+
+    /// Whether any key that checkpoints cover exists. The index also holds deleted keys, until they are read.
+    pub(crate) async fn has_keys(&self) -> Result<bool> {
+        let keys = self.keys().included();
+        for batch in keys.chunks(KEYS_PER_CALL) {
+            if self.connection.query::<u64>(redis::cmd("EXISTS").arg(self.names(batch))).await? > 0 {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Drops from the index the keys that were deleted and that no read will come for.
+    pub(crate) async fn prune(&self) -> Result<()> {
+        let keys = self.keys().take_maybe_dead();
+        for batch in keys.chunks(KEYS_PER_CALL) {
+            let expiries = self.expiries(batch).await?;
+            let mut keys = self.keys();
+            batch.iter().zip(expiries).filter(|(_, expiry)| expiry.is_none()).for_each(|(key, _)| keys.bury(key));
+        }
+        Ok(())
+    }
+
+    /// Holds back every client's writes to L1, for `limit` at most.
+    pub(crate) async fn pause_writers(&self, limit: Duration) -> Result<()> {
+        self.connection.query(redis::cmd("CLIENT").arg("PAUSE").arg(limit.as_millis() as u64).arg("WRITE")).await
+    }
+
+    pub(crate) async fn unpause_writers(&self) -> Result<()> {
+        self.connection.query(redis::cmd("CLIENT").arg("UNPAUSE")).await
+    }
+}

@@ -1,0 +1,143 @@
+//! The counters and histograms that the daemon keeps. What is read from the servers at each scrape is in `health::gauges`.
+
+use std::{sync::LazyLock, time::Instant};
+
+use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, core::Collector};
+use strum::VariantArray;
+
+use crate::{
+    error::Result,
+    types::{Recovery, Source},
+};
+
+pub(crate) const SERVERS: [&str; 4] = ["l1", "l2", "secondary", "postgres"];
+const LATENCY_MS: &[f64] =
+    &[1., 2.5, 5., 10., 25., 50., 100., 250., 500., 1000., 2500., 5000., 10_000., 30_000., 120_000.];
+
+pub(crate) static METRICS: LazyLock<Metrics> =
+    LazyLock::new(|| Metrics::new().expect("the metrics' names are valid and distinct"));
+
+pub(crate) struct Metrics {
+    pub(crate) registry: Registry,
+    save_latency: Histogram,
+    restore_latency: Histogram,
+    recoveries: IntCounterVec,
+    pub(crate) save_errors: IntCounter,
+    pub(crate) consistency_errors: IntCounter,
+    pub(crate) write_pauses: Histogram,
+    pub(crate) stored_bytes: IntCounter,
+    pub(crate) deduplicated_bytes: IntCounter,
+    pub(crate) store_calls: IntCounterVec,
+    pub(crate) store_errors: IntCounterVec,
+    pub(crate) restarts: IntCounterVec,
+    pub(crate) file_repairs: IntCounterVec,
+    pub(crate) l2_cold_starts: IntCounter,
+    pub(crate) aof_rewrites: IntCounter,
+    pub(crate) webhook_failures: IntCounter,
+    pub(crate) requests: IntCounterVec,
+}
+
+impl Metrics {
+    fn new() -> prometheus::Result<Self> {
+        fn add<C: Collector + Clone + 'static>(
+            registry: &Registry,
+            metric: prometheus::Result<C>,
+        ) -> prometheus::Result<C> {
+            let metric = metric?;
+            registry.register(Box::new(metric.clone())).map(|()| metric)
+        }
+        let registry = Registry::new();
+        let counter = |name: &str, help: &str| add(&registry, IntCounter::new(name, help));
+        let histogram = |name: &str, help: &str, buckets: &[f64]| {
+            add(&registry, Histogram::with_opts(HistogramOpts::new(name, help).buckets(buckets.to_vec())))
+        };
+        // Each series exists from the start, so that its first increase shows.
+        let counters = |name: &str, help: &str, label: &str, values: &[&str]| {
+            let family = add(&registry, IntCounterVec::new(Opts::new(name, help), &[label]))?;
+            values.iter().for_each(|value| family.with_label_values(&[value]).reset());
+            Ok::<_, prometheus::Error>(family)
+        };
+        let sources: Vec<&str> = Source::VARIANTS.iter().map(Into::into).collect();
+        Ok(Self {
+            save_latency: histogram(
+                "checkpoint_save_latency_ms",
+                "Time to take a checkpoint that a caller asked for",
+                LATENCY_MS,
+            )?,
+            restore_latency: histogram(
+                "checkpoint_restore_latency_ms",
+                "Time to restore or resume an agent",
+                LATENCY_MS,
+            )?,
+            recoveries: counters(
+                "dual_recovery_tier_used",
+                "Restores and resumes, by the source that served them",
+                "tier",
+                &sources,
+            )?,
+            save_errors: counter(
+                "checkpoint_save_errors_total",
+                "Checkpoints that failed through no fault of the caller, and automatic ones that failed",
+            )?,
+            consistency_errors: counter(
+                "checkpoint_consistency_errors_total",
+                "Copies of records and objects found damaged or missing",
+            )?,
+            write_pauses: histogram(
+                "stillpoint_l1_write_pause_seconds",
+                "Time that L1's writers were paused to finish a capture",
+                &[0.001, 0.005, 0.025, 0.1, 0.5, 2.5],
+            )?,
+            stored_bytes: counter("stillpoint_stored_bytes_total", "Compressed bytes added to PostgreSQL")?,
+            deduplicated_bytes: counter(
+                "stillpoint_deduplicated_bytes_total",
+                "Bytes read from L1 that the stores held already",
+            )?,
+            store_calls: counters("stillpoint_store_calls_total", "Calls to each server", "server", &SERVERS)?,
+            store_errors: counters(
+                "stillpoint_store_errors_total",
+                "Calls to each server that failed or timed out",
+                "server",
+                &SERVERS,
+            )?,
+            restarts: counters(
+                "stillpoint_server_restarts_total",
+                "Restarts of each supervised server",
+                "server",
+                &SERVERS,
+            )?,
+            file_repairs: counters(
+                "stillpoint_file_repairs_total",
+                "Starts from repaired data files",
+                "server",
+                &["l1", "secondary"],
+            )?,
+            l2_cold_starts: counter("stillpoint_l2_cold_starts_total", "Times that L2 came back without its snapshot")?,
+            aof_rewrites: counter("stillpoint_aof_rewrites_total", "AOF rewrites that the daemon started")?,
+            webhook_failures: counter(
+                "stillpoint_webhook_failures_total",
+                "Attempts to deliver a notification that failed",
+            )?,
+            requests: counters(
+                "stillpoint_http_requests_total",
+                "API calls, by the class of their status",
+                "class",
+                &["2xx", "4xx", "5xx"],
+            )?,
+            registry,
+        })
+    }
+}
+
+pub(crate) fn record_save<T>(started: Instant, outcome: &Result<T>) {
+    match outcome {
+        Ok(_) => METRICS.save_latency.observe(started.elapsed().as_secs_f64() * 1000.0),
+        Err(error) if error.is_ours() => METRICS.save_errors.inc(),
+        Err(_) => {}
+    }
+}
+
+pub(crate) fn record_recovery(started: Instant, recovery: &Recovery) {
+    METRICS.restore_latency.observe(started.elapsed().as_secs_f64() * 1000.0);
+    METRICS.recoveries.with_label_values(&[<&str>::from(recovery.source)]).inc();
+}

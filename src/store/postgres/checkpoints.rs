@@ -1,0 +1,190 @@
+//! Checkpoint rows: finding, pinning and dropping them.
+
+use chrono::{DateTime, Utc};
+
+use super::{AgentRow, Postgres, agents::ids, bigint, page};
+use crate::{
+    agent_id::AgentId,
+    config::{Retention, Span},
+    error::Result,
+    store::{Filing, Owner},
+};
+
+#[derive(Clone, Debug, sqlx::FromRow)]
+pub(crate) struct CheckpointRow {
+    #[sqlx(try_from = "i64")]
+    pub(crate) seq: u64,
+    pub(crate) kind: String,
+    pub(crate) created_at: DateTime<Utc>,
+    pub(crate) pinned: bool,
+    pub(crate) secondary_until: DateTime<Utc>,
+    pub(crate) in_secondary: bool,
+    /// An encoded `Record`, unverified.
+    pub(crate) record: Vec<u8>,
+}
+
+impl CheckpointRow {
+    pub(crate) fn filing(&self) -> Filing {
+        Filing { seq: self.seq, created_at: self.created_at }
+    }
+
+    /// Whether the secondary ought to hold it at `now`.
+    pub(crate) fn is_mirrored(&self, now: DateTime<Utc>) -> bool {
+        self.in_secondary && self.secondary_until > now
+    }
+}
+
+/// Which checkpoints retention keeps, besides the latest and the pinned.
+#[derive(Clone, Copy)]
+pub(crate) struct Retain<'a>(pub(crate) &'a Retention);
+
+impl Retain<'_> {
+    fn seconds(self) -> [f64; 3] {
+        [self.0.min_age, self.0.max_age, self.0.salvage].map(|span: Span| span.0.as_secs_f64())
+    }
+}
+
+impl Postgres {
+    pub(crate) async fn checkpoint(&self, owner: &Owner, seq: u64) -> Result<Option<CheckpointRow>> {
+        let select = sqlx::query_as("SELECT * FROM stillpoint.checkpoints WHERE agent = $1 AND seq = $2");
+        self.call(select.bind(owner.no).bind(bigint(seq)).fetch_optional(&self.pool)).await
+    }
+
+    pub(crate) async fn checkpoint_by_key(
+        &self,
+        owner: &Owner,
+        idempotency_key: &[u8],
+    ) -> Result<Option<CheckpointRow>> {
+        let select = sqlx::query_as("SELECT * FROM stillpoint.checkpoints WHERE agent = $1 AND idempotency_key = $2");
+        self.call(select.bind(owner.no).bind(idempotency_key).fetch_optional(&self.pool)).await
+    }
+
+    /// Newest first, and whether there are more.
+    pub(crate) async fn checkpoints(
+        &self,
+        owner: &Owner,
+        before: u64,
+        limit: u32,
+    ) -> Result<(Vec<CheckpointRow>, bool)> {
+        let select = sqlx::query_as(
+            "SELECT * FROM stillpoint.checkpoints WHERE agent = $1 AND seq < $2 ORDER BY seq DESC LIMIT $3 + 1",
+        );
+        Ok(page(
+            self.call(select.bind(owner.no).bind(bigint(before)).bind(i64::from(limit)).fetch_all(&self.pool)).await?,
+            limit,
+        ))
+    }
+
+    /// The latest checkpoint of each of `agents`, in their order.
+    pub(crate) async fn latest_checkpoints(&self, agents: &[AgentRow]) -> Result<Vec<Option<CheckpointRow>>> {
+        #[derive(sqlx::FromRow)]
+        struct Latest {
+            agent: i64,
+            #[sqlx(flatten)]
+            row: CheckpointRow,
+        }
+        let (numbers, seqs): (Vec<i64>, Vec<Option<i64>>) =
+            agents.iter().map(|agent| (agent.owner.no, agent.latest.map(bigint))).unzip();
+        let select = sqlx::query_as(
+            "SELECT * FROM unnest($1::bigint[], $2::bigint[]) latest (agent, seq) JOIN stillpoint.checkpoints USING (agent, seq)",
+        );
+        let rows: Vec<Latest> = self.call(select.bind(&numbers).bind(seqs).fetch_all(&self.pool)).await?;
+        let mut rows: std::collections::HashMap<i64, CheckpointRow> =
+            rows.into_iter().map(|latest| (latest.agent, latest.row)).collect();
+        Ok(numbers.iter().map(|no| rows.remove(no)).collect())
+    }
+
+    /// Writes back all that can change in a row.
+    pub(crate) async fn update_checkpoint(&self, owner: &Owner, row: &CheckpointRow) -> Result<()> {
+        let update = sqlx::query(
+            "UPDATE stillpoint.checkpoints SET pinned = $3, secondary_until = $4, in_secondary = $5, record = $6 WHERE agent = $1 AND seq = $2",
+        );
+        let update = update
+            .bind(owner.no)
+            .bind(bigint(row.seq))
+            .bind(row.pinned)
+            .bind(row.secondary_until)
+            .bind(row.in_secondary)
+            .bind(&row.record);
+        self.call(update.execute(&self.pool)).await.map(drop)
+    }
+
+    /// Deletes the rows that retention no longer keeps, and returns how many.
+    pub(crate) async fn drop_expired(&self, agent: &AgentRow, retain: Retain<'_>) -> Result<u64> {
+        let [min_age, max_age, salvage] = retain.seconds();
+        let delete = sqlx::query(
+            "DELETE FROM stillpoint.checkpoints WHERE agent = $1 AND seq IN (
+                SELECT seq FROM (
+                    SELECT seq, kind, pinned, extract(epoch FROM now() - created_at) AS age,
+                           row_number() OVER (PARTITION BY kind = 'salvage' ORDER BY seq DESC) AS rank
+                    FROM stillpoint.checkpoints WHERE agent = $1
+                ) ranked
+                WHERE NOT pinned AND seq <> ALL($2)
+                  AND CASE kind WHEN 'salvage' THEN age > $5 ELSE age > $3 AND (age > $4 OR rank > $6) END
+            )",
+        );
+        let kept: Vec<i64> = [agent.latest, agent.restoring].into_iter().flatten().map(bigint).collect();
+        let delete = delete
+            .bind(agent.owner.no)
+            .bind(kept)
+            .bind(min_age)
+            .bind(max_age)
+            .bind(salvage)
+            .bind(i64::from(retain.0.max_count));
+        Ok(self.long_call(delete.execute(&self.pool)).await?.rows_affected())
+    }
+
+    /// Records that the copies whose time in the secondary is over have been removed from it.
+    pub(crate) async fn note_unmirrored(&self, owner: &Owner, until: DateTime<Utc>) -> Result<()> {
+        let update = sqlx::query(
+            "UPDATE stillpoint.checkpoints SET in_secondary = false WHERE agent = $1 AND in_secondary AND secondary_until <= $2",
+        );
+        self.call(update.bind(owner.no).bind(until).execute(&self.pool)).await.map(drop)
+    }
+
+    /// Records whether a later compaction could free anything, even if no object is added meanwhile.
+    pub(crate) async fn note_compacted(&self, owner: &Owner, fully: bool) -> Result<()> {
+        let update = sqlx::query(
+            "UPDATE stillpoint.agents SET compacted_count = CASE WHEN $2 THEN object_count ELSE -1 END WHERE no = $1",
+        );
+        self.call(update.bind(owner.no).bind(fully).execute(&self.pool)).await.map(drop)
+    }
+
+    /// The agents that a compaction might free something of.
+    pub(crate) async fn agents_to_compact(&self, retain: Retain<'_>) -> Result<Vec<AgentId>> {
+        let [min_age, max_age, salvage] = retain.seconds();
+        let select = sqlx::query_scalar(
+            "SELECT id FROM stillpoint.agents a WHERE object_count <> compacted_count OR (
+                SELECT bool_or(in_secondary AND secondary_until <= now())
+                    OR bool_or(droppable AND age > CASE kind WHEN 'salvage' THEN $3 ELSE greatest($1, $2) END)
+                    OR (count(*) > $4 AND bool_or(droppable AND age > $1))
+                FROM (SELECT *, NOT pinned AND seq IS DISTINCT FROM a.latest_seq AS droppable, extract(epoch FROM now() - c.created_at) AS age
+                      FROM stillpoint.checkpoints c WHERE agent = a.no) own
+            )",
+        );
+        let select = select.bind(min_age).bind(max_age).bind(salvage).bind(i64::from(retain.0.max_count));
+        Ok(ids(self.long_call(select.fetch_all(&self.pool)).await?))
+    }
+
+    /// Ends the time in the secondary of the oldest tenth of the copies that are not an agent's latest. Returns their agents.
+    pub(crate) async fn shed_oldest(&self) -> Result<Vec<AgentId>> {
+        let update = sqlx::query_scalar(
+            "WITH sheddable AS (
+                SELECT agent, seq, c.created_at, id FROM stillpoint.checkpoints c JOIN stillpoint.agents ON no = agent
+                WHERE secondary_until > now() AND seq IS DISTINCT FROM latest_seq
+            ), oldest AS (SELECT * FROM sheddable ORDER BY created_at LIMIT (SELECT count(*) / 10 + 1 FROM sheddable)
+            ), shed AS (
+                UPDATE stillpoint.checkpoints c SET secondary_until = now() - interval '1 second' FROM oldest WHERE (c.agent, c.seq) = (oldest.agent, oldest.seq)
+            ) SELECT DISTINCT id FROM oldest",
+        );
+        Ok(ids(self.long_call(update.fetch_all(&self.pool)).await?))
+    }
+
+    /// Up to `count` checkpoints, each the latest of an agent picked at random.
+    pub(crate) async fn sample_agents(&self, count: u32) -> Result<Vec<AgentId>> {
+        let select = sqlx::query_scalar(
+            "SELECT id FROM stillpoint.agents WHERE latest_seq IS NOT NULL ORDER BY random() LIMIT $1",
+        );
+        Ok(ids(self.call(select.bind(i64::from(count)).fetch_all(&self.pool)).await?))
+    }
+}

@@ -1,0 +1,91 @@
+//! The deployment's own row, and figures about the whole database.
+
+use std::collections::BTreeMap;
+
+use chrono::{DateTime, Utc};
+
+use super::Postgres;
+use crate::{error::Result, types::LastRun};
+
+#[derive(Clone, Copy, Debug)]
+pub(crate) enum Run {
+    Scrub,
+    Drill,
+}
+
+#[derive(Clone, Debug, sqlx::FromRow)]
+pub(crate) struct ServerFacts {
+    pub(crate) version: String,
+    pub(crate) started_at: DateTime<Utc>,
+    pub(crate) read_only: bool,
+    pub(crate) fsync: bool,
+    pub(crate) full_page_writes: bool,
+    pub(crate) deployment: Option<String>,
+    pub(crate) l1_run_id: Option<String>,
+}
+
+pub(crate) struct Overview {
+    pub(crate) agents: BTreeMap<String, u64>,
+    pub(crate) near_deadline: u64,
+    pub(crate) outbox_backlog: u64,
+    pub(crate) size: u64,
+    pub(crate) last_scrub: Option<LastRun>,
+    pub(crate) last_drill: Option<LastRun>,
+}
+
+impl Postgres {
+    pub(crate) async fn facts(&self) -> Result<ServerFacts> {
+        let select = sqlx::query_as(
+            "SELECT current_setting('server_version') AS version, pg_postmaster_start_time() AS started_at,
+                    current_setting('transaction_read_only')::boolean AS read_only, current_setting('fsync')::boolean AS fsync,
+                    current_setting('full_page_writes')::boolean AS full_page_writes,
+                    (SELECT id FROM stillpoint.deployment) AS deployment, (SELECT l1_run_id FROM stillpoint.deployment)",
+        );
+        self.call(select.fetch_one(&self.pool)).await
+    }
+
+    /// Gives the database `id` unless it has one, and returns the one that it has.
+    pub(crate) async fn claim(&self, id: &str) -> Result<String> {
+        let insert = sqlx::query_scalar(
+            "INSERT INTO stillpoint.deployment (id) VALUES ($1) ON CONFLICT (singleton) DO UPDATE SET singleton = true RETURNING id",
+        );
+        self.call(insert.bind(id).fetch_one(&self.pool)).await
+    }
+
+    pub(crate) async fn note_l1_checked(&self, run_id: &str) -> Result<()> {
+        self.call(sqlx::query("UPDATE stillpoint.deployment SET l1_run_id = $1").bind(run_id).execute(&self.pool))
+            .await
+            .map(drop)
+    }
+
+    pub(crate) async fn note_run(&self, run: Run, passed: bool, summary: String) -> Result<()> {
+        let update = sqlx::query(match run {
+            Run::Scrub => "UPDATE stillpoint.deployment SET last_scrub = $1",
+            Run::Drill => "UPDATE stillpoint.deployment SET last_drill = $1",
+        });
+        let json = serde_json::to_string(&LastRun { at: Utc::now(), passed, summary }).ok();
+        self.call(update.bind(json).execute(&self.pool)).await.map(drop)
+    }
+
+    pub(crate) async fn overview(&self) -> Result<Overview> {
+        let counts = sqlx::query_as("SELECT state, count(*) FROM stillpoint.agents GROUP BY state");
+        let counts: Vec<(String, i64)> = self.call(counts.fetch_all(&self.pool)).await?;
+        let rest = sqlx::query_as(
+            "SELECT (SELECT count(*) FROM stillpoint.agents
+                     WHERE CASE state WHEN 'paused' THEN stale_at WHEN 'stale' THEN purge_at END < now() + interval '1 day'),
+                    (SELECT count(*) FROM stillpoint.outbox), pg_database_size(current_database()),
+                    (SELECT last_scrub FROM stillpoint.deployment), (SELECT last_drill FROM stillpoint.deployment)",
+        );
+        let (near, backlog, size, scrub, drill): (i64, i64, i64, Option<String>, Option<String>) =
+            self.call(rest.fetch_one(&self.pool)).await?;
+        let run = |json: Option<String>| serde_json::from_str(&json?).ok();
+        Ok(Overview {
+            agents: counts.into_iter().map(|(state, count)| (state, count.unsigned_abs())).collect(),
+            near_deadline: near.unsigned_abs(),
+            outbox_backlog: backlog.unsigned_abs(),
+            size: size.unsigned_abs(),
+            last_scrub: run(scrub),
+            last_drill: run(drill),
+        })
+    }
+}

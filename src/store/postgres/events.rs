@@ -1,0 +1,137 @@
+//! The audit log, and the outbox through which its events leave.
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use serde_json::{Map, Value};
+
+use super::{Postgres, bigint, page};
+use crate::{agent_id::AgentId, error::Result, types::Event};
+
+/// An event to record. It never holds an agent's values.
+#[derive(Clone, Debug)]
+pub(crate) struct NewEvent {
+    pub(super) name: &'static str,
+    fields: Map<String, Value>,
+}
+
+impl NewEvent {
+    pub(crate) fn new(name: &'static str, text: String) -> Self {
+        Self { name, fields: Map::from_iter([("text".to_owned(), text.into())]) }
+    }
+
+    pub(crate) fn with(mut self, field: &str, value: impl serde::Serialize) -> Self {
+        self.fields.insert(field.to_owned(), serde_json::to_value(value).unwrap_or_default());
+        self
+    }
+
+    pub(super) fn body(&self) -> String {
+        Value::Object(self.fields.clone()).to_string()
+    }
+}
+
+#[derive(sqlx::FromRow)]
+pub(crate) struct EventRow {
+    pub(crate) no: i64,
+    id: String,
+    at: DateTime<Utc>,
+    agent: Option<String>,
+    event: String,
+    body: String,
+}
+
+impl From<EventRow> for Event {
+    fn from(row: EventRow) -> Self {
+        let mut details: Map<String, Value> = serde_json::from_str(&row.body).unwrap_or_default();
+        let text = details.remove("text").and_then(|text| serde_json::from_value(text).ok()).unwrap_or_default();
+        Self { id: row.id, event: row.event, agent: row.agent, at: row.at, text, details }
+    }
+}
+
+#[derive(sqlx::FromRow)]
+pub(crate) struct Outgoing {
+    #[sqlx(flatten)]
+    pub(crate) row: EventRow,
+    /// This one included.
+    pub(crate) attempts: i32,
+    pub(crate) age_seconds: f64,
+}
+
+impl Postgres {
+    /// Records an event about a server or the deployment.
+    pub(crate) async fn announce(&self, event: &NewEvent) -> Result<()> {
+        let insert = sqlx::query(
+            "WITH event AS (INSERT INTO stillpoint.events (event, body) VALUES ($1, $2) RETURNING no, id, at, agent, event, body)
+             INSERT INTO stillpoint.outbox (no, id, at, agent, event, body) SELECT * FROM event",
+        );
+        self.call(insert.bind(event.name).bind(event.body()).execute(&self.pool)).await.map(drop)
+    }
+
+    /// One agent's events or all, newest first, and whether there are more.
+    pub(crate) async fn events(
+        &self,
+        agent: Option<&AgentId>,
+        before: u64,
+        limit: u32,
+    ) -> Result<(Vec<EventRow>, bool)> {
+        let select = match agent {
+            Some(agent) => sqlx::query_as(
+                "SELECT * FROM stillpoint.events WHERE agent = $1 AND no < $2 ORDER BY no DESC LIMIT $3 + 1",
+            )
+            .bind(agent.as_str()),
+            None => sqlx::query_as("SELECT * FROM stillpoint.events WHERE no < $1 ORDER BY no DESC LIMIT $2 + 1"),
+        };
+        Ok(page(self.call(select.bind(bigint(before)).bind(i64::from(limit)).fetch_all(&self.pool)).await?, limit))
+    }
+
+    pub(crate) async fn add_event_partitions(&self) -> Result<()> {
+        self.call(sqlx::query("SELECT stillpoint.add_event_partitions()").execute(&self.pool)).await.map(drop)
+    }
+
+    pub(crate) async fn unlogged(&self) -> Result<Vec<EventRow>> {
+        self.call(
+            sqlx::query_as("SELECT * FROM stillpoint.outbox WHERE NOT logged ORDER BY no LIMIT 1000")
+                .fetch_all(&self.pool),
+        )
+        .await
+    }
+
+    pub(crate) async fn note_logged(&self, numbers: &[i64]) -> Result<()> {
+        self.call(
+            sqlx::query("UPDATE stillpoint.outbox SET logged = true WHERE no = ANY($1)")
+                .bind(numbers)
+                .execute(&self.pool),
+        )
+        .await
+        .map(drop)
+    }
+
+    /// Empties the outbox of what has been logged, for a deployment with no webhook.
+    pub(crate) async fn drop_logged(&self) -> Result<()> {
+        self.call(sqlx::query("DELETE FROM stillpoint.outbox WHERE logged").execute(&self.pool)).await.map(drop)
+    }
+
+    /// Takes, for `lease`, up to `count` events that are due and are each the oldest of their agent.
+    pub(crate) async fn claim_outgoing(&self, count: usize, lease: Duration) -> Result<Vec<Outgoing>> {
+        let update = sqlx::query_as(
+            "UPDATE stillpoint.outbox SET attempts = attempts + 1, retry_at = now() + make_interval(secs => $2)
+             WHERE retry_at <= now() AND no IN (
+                SELECT no FROM (SELECT DISTINCT ON (agent) no, logged, retry_at FROM stillpoint.outbox ORDER BY agent, no) oldest
+                WHERE logged AND retry_at <= now() ORDER BY retry_at LIMIT $1
+             ) RETURNING *, extract(epoch FROM now() - at)::float8 AS age_seconds",
+        );
+        self.call(update.bind(count as i64).bind(lease.as_secs_f64()).fetch_all(&self.pool)).await
+    }
+
+    /// Removes an event from the outbox, or sets when it is tried again.
+    pub(crate) async fn finish_outgoing(&self, no: i64, retry_in: Option<Duration>) -> Result<()> {
+        let statement = match retry_in {
+            Some(delay) => {
+                sqlx::query("UPDATE stillpoint.outbox SET retry_at = now() + make_interval(secs => $1) WHERE no = $2")
+                    .bind(delay.as_secs_f64())
+            }
+            None => sqlx::query("DELETE FROM stillpoint.outbox WHERE no = $1"),
+        };
+        self.call(statement.bind(no).execute(&self.pool)).await.map(drop)
+    }
+}

@@ -1,0 +1,143 @@
+//! Objects in PostgreSQL.
+
+use std::collections::{HashMap, HashSet};
+
+use async_trait::async_trait;
+use bytes::{BufMut, Bytes};
+
+use super::Postgres;
+use crate::{
+    error::Result,
+    format::{Digest, Sealed},
+    store::{Added, ObjectStore, Owner, Store, Tally},
+};
+
+/// From this size a batch goes by binary COPY, which takes more round trips and less work per byte.
+const COPY_FROM_BYTES: usize = 256 << 10;
+
+fn raw(ids: &[Digest]) -> Vec<&[u8]> {
+    ids.iter().map(|id| &id.0[..]).collect()
+}
+
+fn columns(objects: &[Sealed]) -> (Vec<&[u8]>, Vec<&[u8]>) {
+    objects.iter().map(|object| (&object.id.0[..], &object.bytes[..])).unzip()
+}
+
+impl Postgres {
+    pub(in crate::store) async fn keep_damaged(
+        &self,
+        owner: &Owner,
+        store: Store,
+        id: Digest,
+        bytes: &[u8],
+    ) -> Result<()> {
+        let insert =
+            sqlx::query("INSERT INTO stillpoint.damaged_objects (agent, id, store, data) VALUES ($1, $2, $3, $4)");
+        self.call(insert.bind(owner.no).bind(&id.0[..]).bind(store.to_string()).bind(bytes).execute(&self.pool))
+            .await
+            .map(drop)
+    }
+
+    /// Fails as a whole if any of the objects is there already.
+    async fn copy(&self, owner: &Owner, objects: &[Sealed], bytes: usize) -> sqlx::Result<Added> {
+        let mut rows = Vec::with_capacity(bytes + 64 * objects.len() + 32);
+        rows.put_slice(b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0");
+        for object in objects {
+            rows.put_i16(3);
+            for field in [&owner.no.to_be_bytes()[..], &object.id.0, &object.bytes] {
+                rows.put_i32(field.len() as i32);
+                rows.put_slice(field);
+            }
+        }
+        rows.put_i16(-1);
+        let mut transaction = self.pool.begin_with("BEGIN; SET LOCAL synchronous_commit = off").await?;
+        let mut copy =
+            transaction.copy_in_raw("COPY stillpoint.objects (agent, id, data) FROM STDIN (FORMAT binary)").await?;
+        copy.send(rows).await?;
+        let count = copy.finish().await? as i64;
+        let update = sqlx::query("UPDATE stillpoint.agents SET object_count = object_count + $2 WHERE no = $1");
+        update.bind(owner.no).bind(count).execute(&mut *transaction).await?;
+        transaction.commit().await?;
+        Ok(Added { count, bytes: bytes as i64 })
+    }
+}
+
+#[async_trait]
+impl ObjectStore for Postgres {
+    async fn missing(&self, owner: &Owner, ids: &[Digest]) -> Result<Vec<Digest>> {
+        // The subquery pins the plan to one index lookup per id. Left free, the planner scans all of the agent's objects.
+        let select = sqlx::query_scalar(
+            "SELECT wanted FROM unnest($2::bytea[]) wanted, LATERAL (SELECT FROM stillpoint.objects WHERE agent = $1 AND id = wanted LIMIT 1) found",
+        );
+        let held: Vec<Vec<u8>> = self.call(select.bind(owner.no).bind(raw(ids)).fetch_all(&self.pool)).await?;
+        let held: HashSet<Digest> = held.iter().filter_map(|id| Digest::from_slice(id)).collect();
+        Ok(ids.iter().filter(|id| !held.contains(id)).copied().collect())
+    }
+
+    async fn get(&self, owner: &Owner, ids: &[Digest]) -> Result<Vec<Option<Bytes>>> {
+        let select = sqlx::query_as(
+            "SELECT wanted, data FROM unnest($2::bytea[]) wanted, LATERAL (SELECT data FROM stillpoint.objects WHERE agent = $1 AND id = wanted LIMIT 1) found",
+        );
+        let rows: Vec<(Vec<u8>, Vec<u8>)> =
+            self.call(select.bind(owner.no).bind(raw(ids)).fetch_all(&self.pool)).await?;
+        let found: HashMap<Digest, Bytes> =
+            rows.into_iter().filter_map(|(id, data)| Some((Digest::from_slice(&id)?, data.into()))).collect();
+        Ok(ids.iter().map(|id| found.get(id).cloned()).collect())
+    }
+
+    /// These commits do not wait for the disk. The checkpoint's commit does, which flushes all the log before it;
+    /// and if a crash loses them first, the tally falls short and that commit is refused.
+    async fn add(&self, owner: &Owner, objects: &[Sealed]) -> Result<Added> {
+        let bytes = objects.iter().map(|object| object.bytes.len()).sum();
+        self.call(async {
+            if bytes >= COPY_FROM_BYTES {
+                match self.copy(owner, objects, bytes).await {
+                    Err(sqlx::Error::Database(error)) if error.is_unique_violation() => {}
+                    outcome => return outcome,
+                }
+            }
+            let (ids, data) = columns(objects);
+            let insert = sqlx::query_as(
+                "WITH added AS (
+                    INSERT INTO stillpoint.objects (agent, id, data) SELECT $1, * FROM unnest($2::bytea[], $3::bytea[])
+                    ON CONFLICT DO NOTHING RETURNING octet_length(data) AS bytes
+                ), total AS (SELECT count(*), coalesce(sum(bytes), 0) AS bytes FROM added)
+                UPDATE stillpoint.agents SET object_count = object_count + total.count FROM total WHERE no = $1
+                RETURNING total.count, total.bytes, set_config('synchronous_commit', 'off', true)",
+            );
+            let (count, bytes, _): (i64, i64, String) =
+                insert.bind(owner.no).bind(ids).bind(data).fetch_one(&self.pool).await?;
+            Ok(Added { count, bytes })
+        })
+        .await
+    }
+
+    async fn replace(&self, owner: &Owner, objects: &[Sealed]) -> Result<()> {
+        let (ids, data) = columns(objects);
+        let upsert = sqlx::query(
+            "WITH written AS (
+                INSERT INTO stillpoint.objects (agent, id, data) SELECT $1, * FROM unnest($2::bytea[], $3::bytea[])
+                ON CONFLICT (agent, id) DO UPDATE SET data = excluded.data RETURNING xmax = 0 AS is_new
+            )
+            UPDATE stillpoint.agents SET object_count = object_count + (SELECT count(*) FROM written WHERE is_new) WHERE no = $1",
+        );
+        self.call(upsert.bind(owner.no).bind(ids).bind(data).execute(&self.pool)).await.map(drop)
+    }
+
+    async fn remove(&self, owner: &Owner, ids: &[Digest]) -> Result<()> {
+        let delete = sqlx::query("DELETE FROM stillpoint.objects WHERE agent = $1 AND id = ANY($2)");
+        self.call(delete.bind(owner.no).bind(raw(ids)).execute(&self.pool)).await.map(drop)
+    }
+
+    async fn list(&self, owner: &Owner) -> Result<Vec<Digest>> {
+        let select = sqlx::query_scalar("SELECT id FROM stillpoint.objects WHERE agent = $1");
+        let ids: Vec<Vec<u8>> = self.long_call(select.bind(owner.no).fetch_all(&self.pool)).await?;
+        Ok(ids.iter().filter_map(|id| Digest::from_slice(id)).collect())
+    }
+
+    async fn tally(&self, owner: &Owner) -> Result<Tally> {
+        let select = sqlx::query_as("SELECT generation, object_count FROM stillpoint.agents WHERE no = $1");
+        let (generation, count) = self.call(select.bind(owner.no).fetch_one(&self.pool)).await?;
+        Ok(Tally { generation, count })
+    }
+}

@@ -1,0 +1,133 @@
+//! The checkpoint secondary. It syncs its AOF before each reply, so whatever it has acknowledged is on disk.
+//!
+//! An agent's objects are the fields of one hash, so that one TTL keeps them all alive and a purge costs only that agent.
+
+mod records;
+mod snapshot;
+
+use async_trait::async_trait;
+use bytes::Bytes;
+
+pub(crate) use records::{Filed, Filing, Listing};
+
+use super::{Added, ObjectStore, Owner, Tally};
+use crate::{
+    agent_id::AgentId,
+    config::{Settings, Tier},
+    error::Result,
+    format::{Digest, Sealed},
+    link::{Link, failed, script},
+};
+
+const GENERATION: &str = "generation";
+
+pub(crate) struct Secondary {
+    pub(crate) link: Link,
+    prefix: String,
+    deployment: String,
+    retention_ms: i64,
+    snapshots: snapshot::Snapshots,
+}
+
+impl Secondary {
+    pub(crate) fn new(link: Link, settings: &Settings, deployment: String) -> Self {
+        let prefix = settings.prefix(Tier::Secondary).to_owned();
+        Self {
+            link,
+            prefix,
+            deployment,
+            retention_ms: settings.retention.secondary.ms(),
+            snapshots: snapshot::Snapshots::new(settings.timeouts.bgsave.0),
+        }
+    }
+
+    /// Stamps an empty secondary, and refuses another deployment's. Nothing is deleted before this.
+    pub(crate) async fn claim(&self) -> Result<()> {
+        self.link.claim(&self.prefix, &self.deployment).await.map(drop)
+    }
+
+    /// Waits for a `BGSAVE` that began after this call.
+    pub(crate) async fn snapshot(&self) -> Result<()> {
+        self.snapshots.take(&self.link).await
+    }
+
+    /// `%` and `:` are encoded, so that no agent's keys lie under another's prefix.
+    fn key(&self, agent: &AgentId, name: &str) -> String {
+        format!("{}:{}:{name}", self.prefix, agent.as_str().replace('%', "%25").replace(':', "%3A"))
+    }
+
+    fn objects_key(&self, owner: &Owner) -> String {
+        self.key(&owner.id, "objects")
+    }
+}
+
+fn fields(ids: &[Digest]) -> Vec<String> {
+    ids.iter().map(Digest::to_string).collect()
+}
+
+#[async_trait]
+impl ObjectStore for Secondary {
+    async fn missing(&self, owner: &Owner, ids: &[Digest]) -> Result<Vec<Digest>> {
+        const MISSING: &str = "#!lua flags=no-writes
+            local out = {}
+            for i, field in ipairs(ARGV) do out[i] = redis.call('HEXISTS', KEYS[1], field) end
+            return table.concat(out)";
+        let held: Vec<u8> = self.link.query(script(MISSING, &[self.objects_key(owner)]).arg(fields(ids))).await?;
+        Ok(ids.iter().enumerate().filter(|(at, _)| held.get(*at) != Some(&b'1')).map(|(_, id)| *id).collect())
+    }
+
+    async fn get(&self, owner: &Owner, ids: &[Digest]) -> Result<Vec<Option<Bytes>>> {
+        let copies: Vec<Option<Vec<u8>>> =
+            self.link.query(redis::cmd("HMGET").arg(self.objects_key(owner)).arg(fields(ids))).await?;
+        if copies.len() != ids.len() {
+            return Err(failed(Tier::Secondary, "it sent an unexpected reply"));
+        }
+        Ok(copies.into_iter().map(|copy| copy.map(Bytes::from)).collect())
+    }
+
+    async fn add(&self, owner: &Owner, objects: &[Sealed]) -> Result<Added> {
+        let key = self.objects_key(owner);
+        let mut set = redis::Cmd::with_capacity(
+            2 + 2 * objects.len(),
+            objects.iter().map(|object| object.bytes.len() + 64).sum::<usize>() + 512,
+        );
+        set.arg("HSET").arg(&key);
+        for object in objects {
+            set.arg(object.id.to_string()).arg(&object.bytes[..]);
+        }
+        // One transaction, so that it costs one fsync and the hash is never left without a TTL.
+        let mut transaction = redis::pipe();
+        transaction.atomic().add_command(set);
+        for condition in ["NX", "GT"] {
+            transaction.cmd("PEXPIRE").arg(&key).arg(self.retention_ms).arg(condition).ignore();
+        }
+        let (count,) = self.link.pipeline(&transaction).await?;
+        Ok(Added { count, bytes: 0 })
+    }
+
+    async fn replace(&self, owner: &Owner, objects: &[Sealed]) -> Result<()> {
+        self.add(owner, objects).await.map(drop)
+    }
+
+    async fn remove(&self, owner: &Owner, ids: &[Digest]) -> Result<()> {
+        // A script, because a full server refuses a transaction even if it frees memory.
+        const REMOVE: &str = "#!lua flags=allow-oom
+            for i = 2, #ARGV do redis.call('HDEL', KEYS[1], ARGV[i]) end
+            redis.call('HDEL', KEYS[1], 'generation')
+            if redis.call('EXISTS', KEYS[1]) == 1 then redis.call('HSET', KEYS[1], 'generation', ARGV[1]) end";
+        self.link.query(script(REMOVE, &[self.objects_key(owner)]).arg(rand::random::<u32>()).arg(fields(ids))).await
+    }
+
+    async fn list(&self, owner: &Owner) -> Result<Vec<Digest>> {
+        let fields: Vec<Vec<u8>> = self.link.query(redis::cmd("HKEYS").arg(self.objects_key(owner))).await?;
+        Ok(fields.iter().filter_map(|field| Digest::from_slice(&hex::decode(field).ok()?)).collect())
+    }
+
+    async fn tally(&self, owner: &Owner) -> Result<Tally> {
+        let key = self.objects_key(owner);
+        let (generation, count): (Option<Vec<u8>>, i64) =
+            self.link.pipeline(redis::pipe().hget(&key, GENERATION).hlen(&key)).await?;
+        let generation = generation.and_then(|text| std::str::from_utf8(&text).ok()?.parse::<u32>().ok());
+        Ok(Tally { generation: generation.map_or(0, i64::from), count })
+    }
+}

@@ -1,0 +1,188 @@
+//! Checkpoint records in the secondary, and the index of each agent's.
+
+use std::collections::{BTreeMap, HashMap};
+
+use chrono::{DateTime, Utc};
+
+use super::Secondary;
+use crate::{
+    agent_id::AgentId,
+    error::Result,
+    link::{self, script},
+    store::{Owner, Tally},
+};
+
+/// Where a record is filed: its key is named for both.
+#[derive(Clone, Copy, Debug)]
+pub(crate) struct Filing {
+    pub(crate) seq: u64,
+    pub(crate) created_at: DateTime<Utc>,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Filed {
+    Done,
+    /// The tally has changed: objects may have been lost.
+    ObjectsChanged,
+    /// It holds a committed checkpoint that PostgreSQL does not know.
+    Ahead,
+}
+
+pub(crate) struct Copy {
+    pub(crate) record: Vec<u8>,
+    /// PostgreSQL has committed it. Only such a record proves PostgreSQL older.
+    pub(crate) committed: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Listing {
+    pub(crate) filings: BTreeMap<u64, Filing>,
+    /// The highest `seq` that was ever flagged as committed.
+    pub(crate) committed: u64,
+}
+
+impl Secondary {
+    fn record_key(&self, agent: &AgentId, filing: Filing) -> String {
+        self.key(agent, &format!("{}:{}", filing.created_at.timestamp_millis(), filing.seq))
+    }
+
+    fn keys(&self, agent: &AgentId, filing: Filing) -> [String; 3] {
+        [self.record_key(agent, filing), self.key(agent, "index"), self.key(agent, "objects")]
+    }
+
+    /// Files a record for `ttl_ms`, if the agent's objects are as `tally` says. `known_seq` is the highest that PostgreSQL had given out.
+    pub(crate) async fn file(
+        &self,
+        owner: &Owner,
+        filing: Filing,
+        record: &[u8],
+        ttl_ms: i64,
+        tally: Tally,
+        known_seq: u64,
+    ) -> Result<Filed> {
+        const FILE: &str = "#!lua
+            if string.sub(redis.call('GET', KEYS[4]) or '', 1, #ARGV[1]) ~= ARGV[1] then return 'unclaimed' end
+            if (tonumber(redis.call('HGET', KEYS[2], 'committed')) or 0) > tonumber(ARGV[2]) then return 'ahead' end
+            if (tonumber(redis.call('HGET', KEYS[3], 'generation')) or 0) ~= tonumber(ARGV[3])
+                or redis.call('HLEN', KEYS[3]) ~= tonumber(ARGV[4]) then return 'changed' end
+            redis.call('HSET', KEYS[1], 'record', ARGV[7])
+            redis.call('HSET', KEYS[2], ARGV[5], ARGV[6])
+            for i = 1, 3 do
+                redis.call('PEXPIRE', KEYS[i], ARGV[8], 'NX')
+                redis.call('PEXPIRE', KEYS[i], ARGV[8], 'GT')
+            end
+            return 'done'";
+        let mut call = script(FILE, &[&self.keys(&owner.id, filing)[..], &[link::stamp_key(&self.prefix)]].concat());
+        call.arg(&self.deployment).arg(known_seq).arg(tally.generation).arg(tally.count);
+        call.arg(filing.seq).arg(filing.created_at.timestamp_millis()).arg(record).arg(ttl_ms.max(1));
+        let mut outcome: String = self.link.query(&call).await?;
+        if outcome == "unclaimed" {
+            self.claim().await?;
+            outcome = self.link.query(&call).await?;
+        }
+        Ok(match outcome.as_str() {
+            "done" => Filed::Done,
+            "ahead" => Filed::Ahead,
+            _ => Filed::ObjectsChanged,
+        })
+    }
+
+    /// Flags a record as committed, unless it has been removed.
+    pub(crate) async fn flag(&self, agent: &AgentId, filing: Filing) -> Result<()> {
+        const FLAG: &str = "#!lua flags=allow-oom
+            if redis.call('EXISTS', KEYS[1], KEYS[2]) < 2 then return end
+            redis.call('HSET', KEYS[1], 'committed', 1)
+            if (tonumber(redis.call('HGET', KEYS[2], 'committed')) or 0) < tonumber(ARGV[1]) then
+                redis.call('HSET', KEYS[2], 'committed', ARGV[1])
+            end";
+        self.link.query(script(FLAG, &self.keys(agent, filing)).arg(filing.seq)).await
+    }
+
+    /// Keeps a record, and what it needs, for at least `ttl_ms`.
+    pub(crate) async fn keep(&self, agent: &AgentId, filing: Filing, ttl_ms: i64) -> Result<()> {
+        let mut pipeline = redis::pipe();
+        for key in self.keys(agent, filing).iter().rev() {
+            pipeline.cmd("PEXPIRE").arg(key).arg(ttl_ms.max(1)).arg("GT");
+        }
+        self.link.pipeline(&pipeline).await
+    }
+
+    pub(crate) async fn records(&self, agent: &AgentId, filings: &[Filing]) -> Result<Vec<Option<Copy>>> {
+        let mut copies = Vec::new();
+        for filings in filings.chunks(256) {
+            let mut pipeline = redis::pipe();
+            for filing in filings {
+                pipeline.cmd("HMGET").arg(self.record_key(agent, *filing)).arg("record").arg("committed");
+            }
+            let replies: Vec<Vec<Option<Vec<u8>>>> = self.link.pipeline(&pipeline).await?;
+            copies.extend(replies.into_iter().map(|fields| {
+                let [record, committed] = <[_; 2]>::try_from(fields).ok()?;
+                Some(Copy { record: record?, committed: committed.is_some() })
+            }));
+        }
+        copies.resize_with(filings.len(), || None);
+        Ok(copies)
+    }
+
+    pub(crate) async fn record(&self, agent: &AgentId, filing: Filing) -> Result<Option<Copy>> {
+        Ok(self.records(agent, &[filing]).await?.pop().flatten())
+    }
+
+    /// The agent's index. It still lists records that have expired.
+    pub(crate) async fn listing(&self, agent: &AgentId) -> Result<Listing> {
+        let index: HashMap<Vec<u8>, Vec<u8>> =
+            self.link.query(redis::cmd("HGETALL").arg(self.key(agent, "index"))).await?;
+        let number =
+            |text: &[u8]| std::str::from_utf8(text).ok()?.parse::<u64>().ok().filter(|number| *number < 1 << 53);
+        let filing = |(seq, at): (&Vec<u8>, &Vec<u8>)| {
+            let seq = number(seq)?;
+            Some((seq, Filing { seq, created_at: DateTime::from_timestamp_millis(number(at)? as i64)? }))
+        };
+        Ok(Listing {
+            filings: index.iter().filter_map(filing).collect(),
+            committed: index.get(&b"committed"[..]).and_then(|seq| number(seq)).unwrap_or(0),
+        })
+    }
+
+    pub(crate) async fn unfile(&self, agent: &AgentId, filings: &[Filing]) -> Result<()> {
+        for filings in filings.chunks(1024) {
+            let mut pipeline = redis::pipe();
+            pipeline
+                .cmd("UNLINK")
+                .arg(filings.iter().map(|filing| self.record_key(agent, *filing)).collect::<Vec<_>>());
+            pipeline
+                .cmd("HDEL")
+                .arg(self.key(agent, "index"))
+                .arg(filings.iter().map(|filing| filing.seq).collect::<Vec<_>>());
+            self.link.pipeline::<()>(&pipeline).await?;
+        }
+        Ok(())
+    }
+
+    /// Deletes all that it holds of an agent: the records, then what they refer to.
+    pub(crate) async fn purge(&self, agent: &AgentId) -> Result<()> {
+        self.claim().await?;
+        self.unfile(agent, &self.listing(agent).await?.filings.into_values().collect::<Vec<_>>()).await?;
+        self.link.query(redis::cmd("UNLINK").arg(self.key(agent, "index")).arg(self.key(agent, "objects"))).await
+    }
+
+    /// Every agent that has an index here.
+    pub(crate) async fn agents(&self) -> Result<Vec<AgentId>> {
+        let (connection, start) = (self.link.connect().await?, format!("{}:", self.prefix));
+        let decode = |key: &Vec<u8>| {
+            let encoded = std::str::from_utf8(key).ok()?.strip_prefix(&start)?.strip_suffix(":index")?;
+            encoded.replace("%3A", ":").replace("%25", "%").parse::<AgentId>().ok()
+        };
+        let (mut agents, mut cursor) = (Vec::new(), 0);
+        loop {
+            let (next, keys) = connection.scan(&start, ":index", cursor).await?;
+            agents.extend(keys.iter().filter_map(decode));
+            cursor = next;
+            if cursor == 0 {
+                agents.sort();
+                agents.dedup();
+                return Ok(agents);
+            }
+        }
+    }
+}
