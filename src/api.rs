@@ -1,0 +1,100 @@
+//! The HTTP API. A route parses its request, calls one operation, and answers.
+
+mod agents;
+mod checkpoints;
+mod extract;
+mod guard;
+mod lifecycle;
+mod monitoring;
+mod operations;
+
+use axum::{
+    Json, Router,
+    http::{StatusCode, Uri, header},
+    middleware,
+    response::{IntoResponse, Response},
+    routing::get,
+    serve::ListenerExt,
+};
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use utoipa::{
+    OpenApi,
+    openapi::{ContentBuilder, Ref, ResponseBuilder},
+};
+use utoipa_axum::router::OpenApiRouter;
+
+use crate::{
+    error::{Code, Error},
+    health::Deployment,
+    types::Problem,
+};
+
+const PROBLEM_JSON: &str = "application/problem+json";
+
+type Routes = OpenApiRouter<Deployment>;
+
+#[derive(OpenApi)]
+#[openapi(info(title = "Stillpoint"), components(schemas(Problem)))]
+struct Document;
+
+pub(crate) async fn serve(
+    listener: TcpListener,
+    deployment: Deployment,
+    stop: CancellationToken,
+) -> std::io::Result<()> {
+    let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
+    axum::serve(listener, router(deployment)).with_graceful_shutdown(stop.cancelled_owned()).await
+}
+
+fn router(deployment: Deployment) -> Router {
+    let groups =
+        [agents::routes(), checkpoints::routes(), lifecycle::routes(), operations::routes(), monitoring::routes()];
+    let (router, mut document) =
+        groups.into_iter().fold(Routes::with_openapi(Document::openapi()), Routes::merge).split_for_parts();
+    describe_problems(&mut document);
+    let document = std::sync::Arc::new(document);
+    router
+        .route("/openapi.json", get(async move || Json(&*document).into_response()))
+        .fallback(async |uri: Uri| {
+            Code::NotFound.because(format!(
+                "There is no route {}. An agent's id must be percent-encoded; the routes are in /openapi.json.",
+                uri.path()
+            ))
+        })
+        .method_not_allowed_fallback(async || {
+            Code::MethodNotAllowed
+                .because("This route does not take that method. The `Allow` header lists those that it takes.")
+        })
+        .layer(middleware::from_fn_with_state(guard::Guard::new(deployment.engine.clone()), guard::admit))
+        .with_state(deployment)
+}
+
+/// Every route fails in the same way, so it is said once. A body may always be left out, but for a fork's and a drill report's.
+fn describe_problems(document: &mut utoipa::openapi::OpenApi) {
+    let problem = ResponseBuilder::new()
+        .description("An error, with a stable `code` and a `detail` that names the cause and the fix")
+        .content(PROBLEM_JSON, ContentBuilder::new().schema(Some(Ref::from_schema_name("Problem"))).build())
+        .build();
+    for (path, item) in &mut document.paths.paths {
+        for operation in [&mut item.get, &mut item.post, &mut item.put, &mut item.delete].into_iter().flatten() {
+            operation.responses.responses.insert("default".to_owned(), problem.clone().into());
+            if let Some(utoipa::openapi::RefOr::T(body)) =
+                operation.request_body.as_mut().filter(|_| !path.ends_with("/fork") && !path.ends_with("/last"))
+            {
+                body.required = None;
+            }
+        }
+    }
+}
+
+impl IntoResponse for Error {
+    fn into_response(self) -> Response {
+        let status = StatusCode::from_u16(self.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
+        if self.is_ours() {
+            tracing::warn!(code = self.code.name(), "{}", crate::text::printable(&self.detail));
+        }
+        let retry = matches!(status.as_u16(), 429 | 503).then_some([(header::RETRY_AFTER, "1")]);
+        (status, retry, [(header::CONTENT_TYPE, PROBLEM_JSON)], Json(Problem::from(self))).into_response()
+    }
+}

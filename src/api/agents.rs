@@ -1,0 +1,50 @@
+//! Routes that list and show agents and their events.
+
+use axum::{Json, extract::State};
+use utoipa_axum::routes;
+
+use super::{
+    Routes,
+    extract::{Named, Query},
+};
+use crate::{
+    error::Result,
+    health::Deployment,
+    types::{Agent, AgentsQuery, Event, Page, PageQuery},
+};
+
+pub(super) fn routes() -> Routes {
+    Routes::new()
+        .routes(routes!(list_agents))
+        .routes(routes!(get_agent))
+        .routes(routes!(list_agent_events))
+        .routes(routes!(list_events))
+}
+
+/// List agents, newest first
+#[utoipa::path(get, path = "/v1/agents", tag = "agents", params(AgentsQuery), responses((status = 200, description = "A page of agents", body = Page<Agent>)))]
+async fn list_agents(State(app): State<Deployment>, Query(query): Query<AgentsQuery>) -> Result<Json<Page<Agent>>> {
+    app.engine.agents(&query).await.map(Json)
+}
+
+/// Show an agent
+#[utoipa::path(get, path = "/v1/agents/{agent}", tag = "agents", params(Named), responses((status = 200, description = "The agent", body = Agent)))]
+async fn get_agent(State(app): State<Deployment>, Named { agent }: Named) -> Result<Json<Agent>> {
+    app.engine.describe(&app.engine.row(&agent).await?).await.map(Json)
+}
+
+/// Read an agent's audit log, newest first
+#[utoipa::path(get, path = "/v1/agents/{agent}/events", tag = "agents", params(Named, PageQuery), responses((status = 200, description = "A page of events", body = Page<Event>)))]
+async fn list_agent_events(
+    State(app): State<Deployment>,
+    Named { agent }: Named,
+    Query(query): Query<PageQuery>,
+) -> Result<Json<Page<Event>>> {
+    app.engine.events(Some(&agent), &query).await.map(Json)
+}
+
+/// Read the whole audit log, events about servers included, newest first
+#[utoipa::path(get, path = "/v1/events", tag = "agents", params(PageQuery), responses((status = 200, description = "A page of events", body = Page<Event>)))]
+async fn list_events(State(app): State<Deployment>, Query(query): Query<PageQuery>) -> Result<Json<Page<Event>>> {
+    app.engine.events(None, &query).await.map(Json)
+}

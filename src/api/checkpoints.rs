@@ -1,0 +1,133 @@
+//! Routes that take, list, restore and look into checkpoints.
+
+use axum::{
+    Json,
+    extract::State,
+    http::{HeaderMap, StatusCode},
+};
+use utoipa_axum::routes;
+
+use super::{
+    Routes,
+    extract::{Body, Named, Numbered, Query},
+};
+use crate::{
+    error::Result,
+    health::Deployment,
+    types::{
+        Checkpoint, CheckpointRequest, Diff, DiffQuery, FenceRequest, ForkRequest, HistoryQuery, Page, ReadRequest,
+        Recovery, RestoreRequest, Values,
+    },
+};
+
+pub(super) fn routes() -> Routes {
+    let routes = Routes::new()
+        .routes(routes!(checkpoint, list_checkpoints))
+        .routes(routes!(get_checkpoint))
+        .routes(routes!(pin, unpin));
+    routes.routes(routes!(restore)).routes(routes!(diff)).routes(routes!(read)).routes(routes!(fork))
+}
+
+/// Take a checkpoint
+#[utoipa::path(post, path = "/v1/agents/{agent}/checkpoints", tag = "checkpoints", request_body = CheckpointRequest,
+    params(Named, ("Idempotency-Key" = Option<String>, Header, description = "Up to 255 bytes. A repeat with the same key gives the same checkpoint.")),
+    responses((status = 201, description = "Both stores hold the checkpoint on disk", body = Checkpoint)))]
+async fn checkpoint(
+    State(app): State<Deployment>,
+    Named { agent }: Named,
+    headers: HeaderMap,
+    Body(request): Body<CheckpointRequest>,
+) -> Result<(StatusCode, Json<Checkpoint>)> {
+    let key = headers.get("idempotency-key").map(|key| key.as_bytes().to_vec()).filter(|key| !key.is_empty());
+    Ok((StatusCode::CREATED, Json(app.engine.checkpoint(&agent, request, key).await?)))
+}
+
+/// List an agent's checkpoints, newest first
+#[utoipa::path(get, path = "/v1/agents/{agent}/checkpoints", tag = "checkpoints", params(Named, HistoryQuery),
+    responses((status = 200, description = "A page of checkpoints", body = Page<Checkpoint>)))]
+async fn list_checkpoints(
+    State(app): State<Deployment>,
+    Named { agent }: Named,
+    Query(query): Query<HistoryQuery>,
+) -> Result<Json<Page<Checkpoint>>> {
+    app.engine.history(&agent, &query).await.map(Json)
+}
+
+/// Show a checkpoint
+#[utoipa::path(get, path = "/v1/agents/{agent}/checkpoints/{seq}", tag = "checkpoints", params(Named, Numbered),
+    responses((status = 200, description = "The checkpoint", body = Checkpoint)))]
+async fn get_checkpoint(
+    State(app): State<Deployment>,
+    Named { agent }: Named,
+    Numbered { seq }: Numbered,
+) -> Result<Json<Checkpoint>> {
+    let row = app.engine.row(&agent).await?;
+    Ok(Json(app.engine.stored(&row, Some(seq)).await?.describe(row.now())))
+}
+
+/// Keep a checkpoint from retention
+#[utoipa::path(put, path = "/v1/agents/{agent}/checkpoints/{seq}/pin", tag = "checkpoints", params(Named, Numbered), request_body = FenceRequest,
+    responses((status = 200, description = "The checkpoint", body = Checkpoint)))]
+async fn pin(
+    State(app): State<Deployment>,
+    Named { agent }: Named,
+    Numbered { seq }: Numbered,
+    Body(request): Body<FenceRequest>,
+) -> Result<Json<Checkpoint>> {
+    app.engine.pin(&agent, seq, true, request.fence).await.map(Json)
+}
+
+/// Leave a checkpoint to retention again
+#[utoipa::path(delete, path = "/v1/agents/{agent}/checkpoints/{seq}/pin", tag = "checkpoints", params(Named, Numbered), request_body = FenceRequest,
+    responses((status = 200, description = "The checkpoint", body = Checkpoint)))]
+async fn unpin(
+    State(app): State<Deployment>,
+    Named { agent }: Named,
+    Numbered { seq }: Numbered,
+    Body(request): Body<FenceRequest>,
+) -> Result<Json<Checkpoint>> {
+    app.engine.pin(&agent, seq, false, request.fence).await.map(Json)
+}
+
+/// Replace an agent's keys with a checkpoint's
+#[utoipa::path(post, path = "/v1/agents/{agent}/restore", tag = "checkpoints", params(Named), request_body = RestoreRequest,
+    responses((status = 200, description = "L1 holds exactly the checkpoint's keys", body = Recovery)))]
+async fn restore(
+    State(app): State<Deployment>,
+    Named { agent }: Named,
+    Body(request): Body<RestoreRequest>,
+) -> Result<Json<Recovery>> {
+    app.engine.restore(&agent, request).await.map(Json)
+}
+
+/// Compare two checkpoints, or one with live memory
+#[utoipa::path(get, path = "/v1/agents/{agent}/diff", tag = "history", params(Named, DiffQuery), responses((status = 200, description = "The keys that differ", body = Diff)))]
+async fn diff(
+    State(app): State<Deployment>,
+    Named { agent }: Named,
+    Query(query): Query<DiffQuery>,
+) -> Result<Json<Diff>> {
+    app.engine.diff(&agent, query).await.map(Json)
+}
+
+/// Read chosen keys of a checkpoint without restoring it
+#[utoipa::path(post, path = "/v1/agents/{agent}/read", tag = "history", params(Named), request_body = ReadRequest,
+    responses((status = 200, description = "The keys that the checkpoint holds, verified", body = Values)))]
+async fn read(
+    State(app): State<Deployment>,
+    Named { agent }: Named,
+    Body(request): Body<ReadRequest>,
+) -> Result<Json<Values>> {
+    app.engine.read(&agent, request).await.map(Json)
+}
+
+/// Start a new agent from a checkpoint
+#[utoipa::path(post, path = "/v1/agents/{agent}/fork", tag = "history", params(Named), request_body = ForkRequest,
+    responses((status = 201, description = "The new agent's keys are in L1, and are its first checkpoint", body = Recovery)))]
+async fn fork(
+    State(app): State<Deployment>,
+    Named { agent }: Named,
+    Body(request): Body<ForkRequest>,
+) -> Result<(StatusCode, Json<Recovery>)> {
+    Ok((StatusCode::CREATED, Json(app.engine.fork(&agent, request).await?)))
+}

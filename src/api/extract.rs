@@ -1,0 +1,137 @@
+//! Reading a request's parts, with errors in the API's own form.
+
+use std::time::Duration;
+
+use axum::{
+    extract::{FromRequest, FromRequestParts, RawPathParams, Request},
+    http::{header, request::Parts},
+};
+use futures::StreamExt;
+use serde::de::DeserializeOwned;
+
+use crate::{
+    agent_id::AgentId,
+    error::{Code, Error, Result},
+    health::Deployment,
+    text,
+};
+
+const BODY_TIMEOUT: Duration = Duration::from_secs(60);
+const DISCARD_FOR: Duration = Duration::from_secs(5);
+
+async fn path_parameter(parts: &mut Parts, name: &str) -> Option<String> {
+    let parameters = RawPathParams::from_request_parts(parts, &()).await.ok()?;
+    parameters.iter().find(|(key, _)| *key == name).map(|(_, value)| value.to_owned())
+}
+
+/// The `{agent}` of the path.
+#[derive(utoipa::IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct Named {
+    /// The agent's id, percent-encoded.
+    #[param(value_type = String, min_length = 1, max_length = 256)]
+    pub(super) agent: AgentId,
+}
+
+impl FromRequestParts<Deployment> for Named {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Deployment) -> Result<Self> {
+        let id = path_parameter(parts, "agent")
+            .await
+            .ok_or_else(|| Code::InvalidAgent.because("The agent id is not UTF-8. Percent-encode its UTF-8 bytes."))?;
+        Ok(Self { agent: id.parse()? })
+    }
+}
+
+/// The `{seq}` of the path.
+#[derive(utoipa::IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct Numbered {
+    pub(super) seq: u64,
+}
+
+impl FromRequestParts<Deployment> for Numbered {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Deployment) -> Result<Self> {
+        let seq = path_parameter(parts, "seq").await.and_then(|seq| seq.parse().ok());
+        Ok(Self {
+            seq: seq.ok_or_else(|| {
+                Code::InvalidRequest
+                    .because("The checkpoint's `seq` must be a whole number, as in the list of checkpoints.")
+            })?,
+        })
+    }
+}
+
+pub(super) struct Query<T>(pub(super) T);
+
+impl<T: DeserializeOwned> FromRequestParts<Deployment> for Query<T> {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Deployment) -> Result<Self> {
+        axum::extract::Query::try_from_uri(&parts.uri)
+            .map(|query| Self(query.0))
+            .map_err(|error| misfit(&error.body_text()))
+    }
+}
+
+/// A JSON object. An empty body means `{}`, and the content type is not looked at.
+pub(super) struct Body<T>(pub(super) T);
+
+impl<T: DeserializeOwned> FromRequest<Deployment> for Body<T> {
+    type Rejection = Error;
+
+    async fn from_request(request: Request, deployment: &Deployment) -> Result<Self> {
+        let bytes = tokio::time::timeout(BODY_TIMEOUT, read(request, deployment.engine.settings.api.max_body.0)).await;
+        let bytes = bytes
+            .map_err(|_| Code::InvalidRequest.because("The body did not arrive within 60 s. Send it again."))??;
+        let json = match bytes.strip_prefix(b"\xef\xbb\xbf").unwrap_or(&bytes).trim_ascii() {
+            [] => b"{}",
+            json => json,
+        };
+        let malformed = |error| {
+            Code::InvalidJson
+                .because(format!("The body is not JSON: {error}. Send a JSON object in UTF-8, or nothing."))
+        };
+        if json[0] != b'{' {
+            serde_json::from_slice::<serde::de::IgnoredAny>(json).map_err(malformed)?;
+            return Err(Code::InvalidRequest
+                .because("The body is JSON, but not an object. Send an object such as {}, or nothing."));
+        }
+        serde_json::from_slice(json).map(Self).map_err(|error| {
+            if error.is_data() { misfit(&format!("The body does not fit: {error}")) } else { malformed(error) }
+        })
+    }
+}
+
+fn misfit(message: &str) -> Error {
+    // A misplaced value is quoted in the message, and may be megabytes long.
+    let short: String = message.chars().take(500).collect();
+    match text::suggestion(message) {
+        Some(suggestion) => Code::UnknownField.because(format!("{short}. {suggestion}")),
+        None => Code::InvalidRequest.because(format!("{short}. The fields and their types are in /openapi.json.")),
+    }
+}
+
+async fn read(request: Request, limit: u64) -> Result<Vec<u8>> {
+    let declared =
+        request.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
+    let (mut pieces, mut bytes) = (request.into_body().into_data_stream(), Vec::new());
+    while declared.unwrap_or(bytes.len() as u64) <= limit {
+        match pieces.next().await {
+            Some(piece) => bytes.extend_from_slice(
+                &piece.map_err(|_| Code::InvalidRequest.because("The body was cut off. Send it again."))?,
+            ),
+            None => return Ok(bytes),
+        }
+    }
+    // Many clients read no answer until they have sent everything, and would see only a broken connection.
+    tokio::spawn(tokio::time::timeout(DISCARD_FOR, async move { while let Some(Ok(_)) = pieces.next().await {} }));
+    let size = declared.map_or(format!("over {limit}"), |size| size.to_string());
+    Err(Code::TooLarge.because(format!(
+        "The body is {size} bytes, and the limit is {limit} ({}, `api.max_body`). Write large data to L1 directly.",
+        text::size(limit)
+    )))
+}

@@ -1,0 +1,61 @@
+//! Routes for on-call: checking, compacting and repairing a deployment.
+
+use axum::{Json, extract::State};
+use utoipa_axum::routes;
+
+use super::{Routes, extract::Body};
+use crate::{
+    doctor,
+    error::Result,
+    health::Deployment,
+    types::{Compaction, Diagnosis, DrillReport, ReconcileRequest, Reconciliation, ScopeRequest, Verification},
+};
+
+pub(super) fn routes() -> Routes {
+    let routes = Routes::new()
+        .routes(routes!(diagnose))
+        .routes(routes!(compact))
+        .routes(routes!(verify))
+        .routes(routes!(reconcile));
+    routes.routes(routes!(sample_drill)).routes(routes!(note_drills))
+}
+
+/// Check the deployment for what could make it lose data
+#[utoipa::path(get, path = "/v1/doctor", tag = "operations", responses((status = 200, description = "The findings, worst first", body = Diagnosis)))]
+async fn diagnose(State(app): State<Deployment>) -> Json<Diagnosis> {
+    Json(doctor::diagnose(&app).await)
+}
+
+/// Apply retention, and free the objects that nothing uses
+#[utoipa::path(post, path = "/v1/compact", tag = "operations", request_body = ScopeRequest, responses((status = 200, description = "What was freed", body = Compaction)))]
+async fn compact(State(app): State<Deployment>, Body(request): Body<ScopeRequest>) -> Result<Json<Compaction>> {
+    app.engine.compact(request.agent.map(|id| id.parse()).transpose()?).await.map(Json)
+}
+
+/// Check every copy against its digest, and repair from the good one
+#[utoipa::path(post, path = "/v1/verify", tag = "operations", request_body = ScopeRequest, responses((status = 200, description = "What was found", body = Verification)))]
+async fn verify(State(app): State<Deployment>, Body(request): Body<ScopeRequest>) -> Result<Json<Verification>> {
+    app.engine.verify(request.agent.map(|id| id.parse()).transpose()?).await.map(Json)
+}
+
+/// Restart the servers that were given up on, finish interrupted work, and refill the secondary
+#[utoipa::path(post, path = "/v1/reconcile", tag = "operations", request_body = ReconcileRequest, responses((status = 200, description = "What was done", body = Reconciliation)))]
+async fn reconcile(
+    State(app): State<Deployment>,
+    Body(request): Body<ReconcileRequest>,
+) -> Result<Json<Reconciliation>> {
+    app.supervisor.retry_failed().await;
+    app.engine.reconcile(request.rebuild).await.map(Json)
+}
+
+/// Restore a sample of real checkpoints into a scratch Redis, and verify them
+#[utoipa::path(post, path = "/v1/drills/sample", tag = "operations", responses((status = 200, description = "The drill's result", body = DrillReport)))]
+async fn sample_drill(State(app): State<Deployment>) -> Result<Json<DrillReport>> {
+    app.engine.sample_drill().await.map(Json)
+}
+
+/// Record drills that ran on a scratch stack, for the status page and the metrics
+#[utoipa::path(put, path = "/v1/drills/last", tag = "operations", request_body = DrillReport, responses((status = 200, description = "The report", body = DrillReport)))]
+async fn note_drills(State(app): State<Deployment>, Body(report): Body<DrillReport>) -> Result<Json<DrillReport>> {
+    app.engine.note_drills(&report).await.map(|()| Json(report))
+}

@@ -1,0 +1,98 @@
+//! The command line. A command parses its flags, calls one operation, and prints.
+
+mod checkpoints;
+mod demo;
+mod drills;
+mod lifecycle;
+mod local;
+mod operations;
+mod output;
+
+use std::{path::PathBuf, process::ExitCode};
+
+use anyhow::Result;
+use clap::{Args, Parser, Subcommand};
+
+use crate::{Client, ClientError, config::default_data_dir, supervisor::Endpoints, text};
+
+#[derive(Parser)]
+#[command(name = "stillpoint", version, about)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    global: Global,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Global options")]
+struct Global {
+    /// The daemon's data directory [default: ~/.local/share/stillpoint]
+    #[arg(long, global = true, env = "STILLPOINT_DATA_DIR", value_name = "DIR")]
+    data_dir: Option<PathBuf>,
+    /// The daemon's API, in place of the one named in the data directory
+    #[arg(long, global = true, env = "STILLPOINT_URL", hide_env_values = true)]
+    url: Option<String>,
+    /// Print JSON, in the shape of the API's answer
+    #[arg(long, global = true)]
+    json: bool,
+}
+
+impl Global {
+    fn client(&self) -> Result<Client> {
+        let url = match &self.url {
+            Some(url) => url.clone(),
+            None => Endpoints::read(&self.data_dir.clone().map_or_else(default_data_dir, Ok)?)?.api,
+        };
+        Ok(Client::new(&url)?)
+    }
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Local(local::Command),
+    #[command(flatten)]
+    Checkpoints(checkpoints::Command),
+    #[command(flatten)]
+    Lifecycle(lifecycle::Command),
+    #[command(flatten)]
+    Operations(operations::Command),
+    /// Rehearse a disaster on a scratch stack, and measure the recovery
+    Drill(drills::Arguments),
+}
+
+/// Whether a command that ran found all to be well.
+type Outcome = Result<bool>;
+
+/// Runs the `stillpoint` command line on this process's arguments.
+///
+/// The exit code is 0 for success, 1 for an error or a failed check, and 2 for a mistake in the arguments.
+pub fn main() -> ExitCode {
+    let Cli { command, global } = Cli::parse();
+    let run = async {
+        match command {
+            Command::Local(command) => command.run(&global).await,
+            Command::Checkpoints(command) => command.run(&global).await,
+            Command::Lifecycle(command) => command.run(&global).await,
+            Command::Operations(command) => command.run(&global).await,
+            Command::Drill(arguments) => arguments.run(&global).await,
+        }
+    };
+    match tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| runtime.block_on(run)) {
+        Ok(true) => return ExitCode::SUCCESS,
+        Ok(false) => {}
+        Err(error) => {
+            if let (Some(ClientError::Api(problem)), true) = (error.downcast_ref(), global.json) {
+                output::json(problem);
+            }
+            eprintln!("error: {}", text::printable(&format!("{error:#}")));
+        }
+    }
+    ExitCode::FAILURE
+}
+
+/// Runs work that owns a scratch stack. On a signal it is dropped, which stops and removes the stack.
+async fn interruptible<T>(work: impl Future<Output = Result<T>>) -> Result<T> {
+    crate::daemon::stop_signal()?.run_until_cancelled(work).await.unwrap_or_else(|| Err(anyhow::anyhow!("interrupted")))
+}

@@ -1,0 +1,175 @@
+//! Tables for people, and JSON for programs.
+
+use std::time::Duration;
+
+use chrono::{DateTime, Utc};
+use comfy_table::{Table, presets};
+use indicatif::{ProgressBar, ProgressStyle};
+use serde::Serialize;
+
+use super::{Global, Outcome};
+use crate::{
+    text,
+    types::{Agent, Checkpoint, Recovery},
+};
+
+/// Longer text is cut in a table's cell. `--json` has it whole.
+const MAX_CELL: usize = 100;
+
+pub(super) fn json(value: &impl Serialize) {
+    text::print(&serde_json::to_string_pretty(value).unwrap_or_default());
+}
+
+impl Global {
+    /// Makes a call behind a progress indicator, which shows only on a terminal, and prints the answer.
+    pub(super) async fn show<T: Serialize, E: Into<anyhow::Error>>(
+        &self,
+        call: impl Future<Output = Result<T, E>>,
+        as_text: impl FnOnce(&T) -> String,
+    ) -> Outcome {
+        self.check(call, as_text, |_| true).await
+    }
+
+    /// The same for a call whose answer says whether all is well.
+    pub(super) async fn check<T: Serialize, E: Into<anyhow::Error>>(
+        &self,
+        call: impl Future<Output = Result<T, E>>,
+        as_text: impl FnOnce(&T) -> String,
+        is_well: impl FnOnce(&T) -> bool,
+    ) -> Outcome {
+        let bar = progress(None);
+        let answer = call.await;
+        bar.finish_and_clear();
+        let answer = answer.map_err(Into::into)?;
+        if self.json {
+            json(&answer)
+        } else {
+            text::print(&as_text(&answer))
+        }
+        Ok(is_well(&answer))
+    }
+}
+
+pub(super) fn progress(steps: Option<usize>) -> ProgressBar {
+    let (bar, template) = match steps {
+        Some(steps) => (ProgressBar::new(steps as u64), "{bar:30} {pos}/{len} {msg} {elapsed}"),
+        None => (ProgressBar::new_spinner(), "{spinner} working {elapsed}"),
+    };
+    bar.set_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner()));
+    bar.enable_steady_tick(Duration::from_millis(200));
+    bar
+}
+
+pub(super) fn table<const N: usize>(header: [&str; N], rows: impl IntoIterator<Item = [String; N]>) -> String {
+    let mut table = Table::new();
+    table.load_style(presets::NOTHING);
+    if header.iter().any(|title| !title.is_empty()) {
+        table.set_header(header);
+    }
+    table.add_rows(rows.into_iter().map(|row| row.map(|cell| text::printable(&cell))));
+    for column in table.column_iter_mut() {
+        column.set_padding((0, 2));
+    }
+    table.trim_fmt()
+}
+
+/// Names and values, less those with no value.
+pub(super) fn fields<'a>(fields: impl IntoIterator<Item = (&'a str, String)>) -> String {
+    table(
+        ["", ""],
+        fields.into_iter().filter(|(_, value)| !value.is_empty()).map(|(name, value)| [name.to_owned(), value]),
+    )
+}
+
+/// A heading, and under it one line for each of `lines`.
+pub(super) fn with_lines(heading: String, lines: &[String]) -> String {
+    lines.iter().fold(heading, |text, line| format!("{text}\n  {}", text::printable(line)))
+}
+
+/// A page's table, or that it is empty, and how to get the next.
+pub(super) fn paged(table: String, count: usize, what: &str, next: &Option<String>) -> String {
+    match next {
+        _ if count == 0 => format!("No {what}."),
+        Some(cursor) => format!("{table}\nThere are more: add --cursor {cursor}"),
+        None => table,
+    }
+}
+
+pub(super) fn short(text: &str) -> String {
+    if text.chars().count() > MAX_CELL { text.chars().take(MAX_CELL).chain(['…']).collect() } else { text.to_owned() }
+}
+
+pub(super) fn time(time: impl Into<Option<DateTime<Utc>>>) -> String {
+    time.into().map(|time| time.format("%F %T UTC").to_string()).unwrap_or_default()
+}
+
+pub(super) fn checkpoint(checkpoint: &Checkpoint) -> String {
+    fields([
+        ("agent", checkpoint.agent.clone()),
+        ("seq", checkpoint.seq.to_string()),
+        ("kind", format!("{}{}", checkpoint.kind, if checkpoint.pinned { ", pinned" } else { "" })),
+        ("sha256", checkpoint.sha256.clone()),
+        ("keys", checkpoint.key_count.to_string()),
+        ("size", format!("{} ({} newly stored)", text::size(checkpoint.bytes), text::size(checkpoint.new_bytes))),
+        ("stores", checkpoint.stores.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ")),
+        ("subtask", short(checkpoint.subtask.as_deref().unwrap_or(""))),
+        ("metadata", short(checkpoint.metadata.as_ref().map_or("", |json| json.get()))),
+        ("created", time(checkpoint.created_at)),
+    ])
+}
+
+pub(super) fn recovery(recovery: &Recovery) -> String {
+    let latest = &recovery.checkpoint;
+    let head = [
+        ("agent", latest.agent.clone()),
+        ("source", format!("{}{}", recovery.source, if recovery.verified { ", verified" } else { "" })),
+        ("checkpoint", format!("{} ({} keys, {})", latest.seq, latest.key_count, text::size(latest.bytes))),
+        ("sha256", latest.sha256.clone()),
+        ("fence", recovery.fence.to_string()),
+        (
+            "salvage",
+            recovery
+                .salvage
+                .as_ref()
+                .map(|salvage| format!("what was overwritten is checkpoint {}", salvage.seq))
+                .unwrap_or_default(),
+        ),
+    ];
+    fields(
+        head.into_iter().chain(
+            recovery.skipped.iter().map(|skipped| ("skipped", format!("{}: {}", skipped.source, skipped.reason))),
+        ),
+    )
+}
+
+pub(super) fn state(agent: &Agent) -> String {
+    format!("{}{}", agent.state, if agent.needs_resume { ", needs resume" } else { "" })
+}
+
+pub(super) fn agent(agent: &Agent) -> String {
+    let note = agent.pause.clone().unwrap_or_default();
+    let latest = agent.latest.as_ref().map(|latest| {
+        format!(
+            "{} ({} keys, {}) at {}",
+            latest.seq,
+            latest.key_count,
+            text::size(latest.bytes),
+            time(latest.created_at)
+        )
+    });
+    fields([
+        ("agent", agent.agent.clone()),
+        ("state", state(agent)),
+        ("key prefix", agent.key_prefix.clone()),
+        ("fence", agent.fence.to_string()),
+        ("latest", latest.unwrap_or_default()),
+        ("last seen", time(agent.seen_at)),
+        ("leased until", time(agent.lease_until)),
+        ("paused", time(agent.paused_at)),
+        ("reason", short(&note.reason.unwrap_or_default())),
+        ("trigger", short(&note.trigger.unwrap_or_default())),
+        ("by", short(&note.by.unwrap_or_default())),
+        ("stale on", time(agent.stale_at)),
+        ("purged on", time(agent.purge_at)),
+    ])
+}

@@ -1,0 +1,175 @@
+//! `stillpoint up`: start the servers, connect, serve, and stop in order.
+
+mod identity;
+mod jobs;
+mod logging;
+
+use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
+
+use anyhow::{Context, Result};
+use tokio::{
+    net::TcpListener,
+    signal::unix::{SignalKind, signal},
+    sync::mpsc::{UnboundedReceiver, unbounded_channel},
+};
+use tokio_util::sync::CancellationToken;
+
+use crate::{
+    api,
+    config::{self, Settings, Tier},
+    engine::Engine,
+    error::Code,
+    health::Deployment,
+    link::Link,
+    metrics::SERVERS,
+    store::{Postgres, postgres::NewEvent},
+    supervisor::{DataDir, Endpoints, Port, Supervisor},
+    types::Kind,
+};
+
+/// How long a shutdown waits for the calls in progress. One cut short is undone or finished at the next start.
+const DRAIN: Duration = Duration::from_secs(30);
+
+/// With `rebuild`, a PostgreSQL that is empty or too old is refilled from the secondary before the API opens.
+pub(crate) async fn run(settings: Settings, data_dir: &Path, rebuild: bool) -> Result<()> {
+    logging::init(&settings.log);
+    raise_file_limit();
+    let (settings, stop) = (Arc::new(settings), stop_signal()?);
+    let data = DataDir::open(data_dir)?;
+    let (listener, port) = listen(&settings, &data).await?;
+    let (announce, announcements) = unbounded_channel();
+    let supervisor = Arc::new(Supervisor::start(&settings, &data, &announce)?);
+    let served = match stop.run_until_cancelled(connect(&settings, &data, &supervisor, rebuild)).await {
+        Some(Ok(deployment)) => serve(deployment, &data, (listener, port), announcements, stop).await,
+        Some(Err(error)) => Err(error),
+        None => Ok(()),
+    };
+    data.withdraw_endpoints();
+    let stopped = supervisor.stop(served.is_err()).await;
+    served.and(stopped)
+}
+
+pub(crate) fn stop_signal() -> Result<CancellationToken> {
+    let (mut terminate, mut interrupt) = (signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?);
+    let stop = CancellationToken::new();
+    let guard = stop.clone().drop_guard();
+    tokio::spawn(async move {
+        tokio::select! {
+            _ = terminate.recv() => {}
+            _ = interrupt.recv() => {}
+        }
+        drop(guard);
+    });
+    Ok(stop)
+}
+
+/// Each call in flight holds a few connections, and the usual soft limit is 256 or 1024.
+fn raise_file_limit() {
+    use nix::sys::resource::{Resource, getrlimit, setrlimit};
+    if let Ok((soft, hard)) = getrlimit(Resource::RLIMIT_NOFILE) {
+        let _ = setrlimit(Resource::RLIMIT_NOFILE, soft.max(hard.min(10_240)), hard);
+    }
+}
+
+async fn listen(settings: &Settings, data: &DataDir) -> Result<(TcpListener, Port)> {
+    let wanted = settings.api.listen;
+    let port = Port::new(data, "api", "api.listen", wanted.port(), config::Api::default().listen.port(), settings.env);
+    let bind = async || {
+        let address = SocketAddr::new(wanted.ip(), port.reserve()?);
+        TcpListener::bind(address).await.with_context(|| format!("cannot listen on {address}; change `api.listen`"))
+    };
+    // Another process may take the port between the check and the bind.
+    let listener = match bind().await {
+        Ok(listener) => listener,
+        Err(_) => bind().await?,
+    };
+    Ok((listener, port))
+}
+
+async fn connect(
+    settings: &Arc<Settings>,
+    data: &DataDir,
+    supervisor: &Arc<Supervisor>,
+    rebuild: bool,
+) -> Result<Deployment> {
+    supervisor.ready().await?;
+    let link =
+        |tier: Tier| Ok::<_, anyhow::Error>(Link::new(tier, &supervisor.url(tier.name())?, settings.timeouts.store.0)?);
+    let links = [link(Tier::L1)?, link(Tier::L2)?, link(Tier::Secondary)?];
+    let postgres = Postgres::open(&supervisor.url("postgres")?, settings).await?;
+    let id = identity::establish(settings, data, &postgres, &links, rebuild).await?;
+    let engine = Engine::new(settings.clone(), id, links, postgres);
+    engine.postgres().add_event_partitions().await?;
+    engine.memory.keep_connected().await?;
+    if rebuild {
+        let report = engine.reconcile(true).await?;
+        tracing::info!(checkpoints = report.rebuilt, errors = ?report.errors, "rebuilt PostgreSQL from the secondary");
+    }
+    match engine.check_not_behind().await {
+        Err(error) if error.code == Code::PostgresBehind => tracing::error!("{error}"),
+        outcome => outcome?,
+    }
+    Ok(Deployment { engine, supervisor: supervisor.clone(), started_at: chrono::Utc::now() })
+}
+
+async fn serve(
+    deployment: Deployment,
+    data: &DataDir,
+    (listener, port): (TcpListener, Port),
+    announcements: UnboundedReceiver<NewEvent>,
+    stop: CancellationToken,
+) -> Result<()> {
+    let (engine, url) = (deployment.engine.clone(), |name| deployment.supervisor.url(name));
+    let api = format!("http://{}", listener.local_addr()?);
+    let endpoints =
+        Endpoints { api, l1: url("l1")?, l2: url("l2")?, secondary: url("secondary")?, postgres: url("postgres")? };
+    let mut jobs = jobs::start(&deployment, announcements);
+    let server = tokio::spawn(api::serve(listener, deployment.clone(), stop.clone()));
+    data.publish(&endpoints)?;
+    summarise(&deployment, data, &endpoints.api, &port);
+
+    stop.cancelled().await;
+    tracing::info!("stopping");
+    engine.tasks.close();
+    let drained = tokio::time::timeout(DRAIN, async { tokio::join!(server, engine.tasks.wait()) }).await;
+    if drained.is_err() {
+        tracing::warn!("calls were still in progress after {DRAIN:?}");
+    }
+    // A job that is cut short leaves no more than a kill would, but it may leave a draft half revised.
+    jobs.shutdown().await;
+    engine.memory.forget();
+    engine.save_by_policy(Kind::Shutdown, |policy| policy.on_shutdown).await;
+    let _ = tokio::time::timeout(DRAIN, engine.tasks.wait()).await;
+    engine.postgres().close().await;
+    Ok(())
+}
+
+fn summarise(deployment: &Deployment, data: &DataDir, api: &str, api_port: &Port) {
+    let (settings, supervisor) = (&deployment.engine.settings, &deployment.supervisor);
+    let addresses = Tier::ALL
+        .map(|tier| deployment.link(tier).address())
+        .into_iter()
+        .chain([deployment.engine.postgres().address()]);
+    let mut lines = vec![("api", api.to_owned(), api_port.note().unwrap_or_default())];
+    for (name, address) in SERVERS.into_iter().zip(addresses) {
+        let how =
+            supervisor.report(name).map_or("attached", |report| if report.adopted { "adopted" } else { "started" });
+        lines.push((
+            name,
+            address,
+            [Some(how.to_owned()), supervisor.port_note(name)].into_iter().flatten().collect::<Vec<_>>().join("; "),
+        ));
+    }
+    if settings.log.format == config::LogFormat::Json {
+        return tracing::info!(env = %settings.env, data_dir = %data.root().display(), servers = ?lines, "ready");
+    }
+    let rows: String = lines
+        .iter()
+        .map(|(name, address, note)| format!("  {name:<10} {address:<23} {note}").trim_end().to_owned() + "\n")
+        .collect();
+    crate::text::print(&format!(
+        "Stillpoint is ready ({}). Data is in {}\n{rows}Ctrl-C stops everything.",
+        settings.env,
+        data.root().display()
+    ));
+}

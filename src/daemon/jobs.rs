@@ -1,0 +1,179 @@
+//! What the daemon does in the background, and how often.
+
+use std::{sync::Arc, time::Duration};
+
+use chrono::Utc;
+use tokio::{sync::mpsc::UnboundedReceiver, task::JoinSet, time::sleep};
+
+use crate::{
+    checkpoint::staging,
+    config::{Schedule, Tier},
+    engine::Engine,
+    error::{Code, Result},
+    health::Deployment,
+    lifecycle::notify,
+    link::Info,
+    metrics::METRICS,
+    store::postgres::NewEvent,
+    types::Kind,
+};
+
+const WATCH_EVERY: Duration = Duration::from_millis(500);
+const PRUNE_EVERY: Duration = Duration::from_secs(30);
+
+pub(super) fn start(deployment: &Deployment, announcements: UnboundedReceiver<NewEvent>) -> JoinSet<()> {
+    let (mut jobs, engine) = (JoinSet::new(), || deployment.engine.clone());
+    let settings = &deployment.engine.settings;
+    let lease_tick = (settings.lifecycle.active_ttl.0 / 40).clamp(Duration::from_millis(20), Duration::from_secs(10));
+    jobs.spawn(staging::run(engine()));
+    jobs.spawn(notify::run(engine()));
+    jobs.spawn(announce(engine(), announcements));
+    jobs.spawn(watch_l1(engine()));
+    jobs.spawn(watch_postgres(engine()));
+    jobs.spawn(catch_up(engine()));
+    jobs.spawn(every(lease_tick, engine(), |engine| async move { engine.tend_leases().await }));
+    jobs.spawn(every(WATCH_EVERY, engine(), |engine| async move { engine.shed().await }));
+    jobs.spawn(every(WATCH_EVERY * 2, deployment.clone(), rewrite_large_aofs));
+    jobs.spawn(every(PRUNE_EVERY, engine(), prune));
+    jobs.spawn(on(settings.lifecycle.sweep.clone(), "sweep", engine(), |engine| async move { engine.sweep().await }));
+    jobs.spawn(on(settings.retention.compact.clone(), "compaction", engine(), |engine| async move {
+        engine.compact_due().await
+    }));
+    jobs.spawn(on(settings.recovery.verify.clone(), "scrub", engine(), |engine| async move {
+        engine.verify(None).await.map(drop)
+    }));
+    jobs.spawn(on(settings.recovery.sample.clone(), "sample drill", engine(), |engine| async move {
+        engine.sample_drill().await.map(drop)
+    }));
+    for (policy, schedule) in
+        settings.policies.iter().filter_map(|policy| Some((policy.clone(), policy.schedule.clone()?)))
+    {
+        jobs.spawn(on(schedule, "checkpoint", (engine(), policy), |(engine, policy)| async move {
+            engine.save_by_policy(Kind::Scheduled, |other| *other == policy).await;
+            Ok(())
+        }));
+    }
+    jobs
+}
+
+/// These run too often to log each failure. A server that is down is reported by the health probes and the supervisor.
+async fn every<S: Clone, F: Future<Output = Result<()>>>(period: Duration, state: S, job: impl Fn(S) -> F) {
+    loop {
+        sleep(period).await;
+        if let Err(error) = job(state.clone()).await {
+            tracing::debug!("{error}");
+        }
+    }
+}
+
+async fn on<S: Clone, F: Future<Output = Result<()>>>(schedule: Schedule, name: &str, state: S, job: impl Fn(S) -> F) {
+    while let Some(next) = schedule.next_after(Utc::now()) {
+        // In short naps, because the timer stands still while the machine sleeps.
+        while let Ok(left) = (next - Utc::now()).to_std() {
+            sleep(left.min(Duration::from_secs(30))).await;
+        }
+        match job(state.clone()).await {
+            Err(error) if error.is_ours() => tracing::warn!("the scheduled {name} failed: {error}"),
+            _ => {}
+        }
+    }
+}
+
+/// Finishes what the last daemon left, and takes the steps that fell due while none ran.
+async fn catch_up(engine: Arc<Engine>) {
+    match engine.reconcile(false).await {
+        Ok(report) => report.errors.iter().for_each(|error| tracing::warn!("cannot reconcile {error}")),
+        Err(error) if error.code == Code::PostgresBehind => return,
+        Err(error) => tracing::warn!("cannot reconcile: {error}"),
+    }
+    if let Err(error) = engine.sweep().await {
+        tracing::warn!("the first sweep failed: {error}");
+    }
+}
+
+/// Puts the supervisor's events in the audit log, waiting for PostgreSQL if that is what they are about.
+async fn announce(engine: Arc<Engine>, mut events: UnboundedReceiver<NewEvent>) {
+    while let Some(event) = events.recv().await {
+        while engine.postgres().announce(&event).await.is_err() {
+            sleep(WATCH_EVERY).await;
+        }
+        engine.outbox.notify_one();
+    }
+}
+
+/// Keeps the feed connected, and heals after each restart of L1.
+async fn watch_l1(engine: Arc<Engine>) {
+    let mut healed = None;
+    loop {
+        if let Ok(run_id) = engine.memory.keep_connected().await
+            && healed.as_ref() != Some(&run_id)
+            && engine.heal().await.is_ok()
+        {
+            healed = Some(run_id);
+        }
+        sleep(WATCH_EVERY).await;
+    }
+}
+
+/// A PostgreSQL that has restarted may have come back from a backup, or empty.
+async fn watch_postgres(engine: Arc<Engine>) {
+    let mut checked = engine.postgres().facts().await.ok().map(|facts| facts.started_at);
+    loop {
+        sleep(WATCH_EVERY * 2).await;
+        let facts = match engine.postgres().facts().await {
+            Ok(facts) => facts,
+            Err(error) => {
+                if error.detail.contains("does not exist") && engine.postgres().migrate().await.is_ok() {
+                    checked = None;
+                }
+                continue;
+            }
+        };
+        if checked != Some(facts.started_at) || facts.deployment.is_none() {
+            match engine.check_not_behind().await {
+                Ok(()) => {}
+                Err(error) if error.code == Code::PostgresBehind => tracing::error!("{error}"),
+                Err(_) => continue,
+            }
+            checked = Some(facts.started_at);
+        }
+    }
+}
+
+async fn rewrite_large_aofs(deployment: Deployment) -> Result<()> {
+    for link in [Tier::L1, Tier::Secondary].map(|tier| deployment.link(tier)) {
+        if link
+            .info()
+            .await
+            .is_ok_and(|info| rewrite_would_help(&info, deployment.engine.settings.redis.aof_rewrite_at.0))
+        {
+            link.query::<()>(&redis::cmd("BGREWRITEAOF")).await?;
+            METRICS.aof_rewrites.inc();
+            tracing::info!(server = link.tier.name(), "started a rewrite of a large AOF");
+        }
+    }
+    Ok(())
+}
+
+/// A file that is large only because the data is would come out the same, and be rewritten for ever.
+fn rewrite_would_help(info: &Info, threshold: u64) -> bool {
+    let (size, base, memory) = (
+        info.number::<u64>("aof_current_size"),
+        info.number::<u64>("aof_base_size"),
+        info.number::<u64>("used_memory"),
+    );
+    let busy = ["aof_rewrite_in_progress", "aof_rewrite_scheduled", "rdb_bgsave_in_progress", "loading"]
+        .iter()
+        .any(|field| info.is_on(field));
+    let shrinks = size > base + base / 4 || size / 2 > memory;
+    size > threshold && shrinks && !busy && info.text("aof_last_bgrewrite_status") == "ok"
+}
+
+/// Keeps the index and the locks from growing with keys and agents that have come and gone.
+async fn prune(engine: Arc<Engine>) -> Result<()> {
+    engine.drop_idle_locks();
+    for id in engine.memory.index().map(|index| index.agents_to_prune()).unwrap_or_default() {
+        engine.memory.view(&id).await?.prune().await?;
+    }
+    Ok(())
+}

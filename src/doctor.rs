@@ -1,0 +1,199 @@
+//! Checking a live deployment for what would make it lose data, with what to do about each finding.
+
+use std::{collections::BTreeMap, os::unix::fs::MetadataExt};
+
+use crate::{
+    config::{Size, Tier},
+    health::{Deployment, Probes},
+    machine,
+    supervisor::render,
+    text,
+    types::{Diagnosis, Finding, ServerStatus, Severity},
+};
+
+const DISK_LIMIT: f64 = 0.8;
+
+fn finding(check: &str, severity: Severity, subject: &str, detail: String, fix: &str) -> Finding {
+    Finding { check: check.to_owned(), severity, subject: subject.to_owned(), detail, fix: fix.to_owned() }
+}
+
+pub(crate) async fn diagnose(deployment: &Deployment) -> Diagnosis {
+    let (status, probes) = deployment.status().await;
+    let mut findings: Vec<Finding> = status.servers.iter().flat_map(server).collect();
+    for tier in Tier::ALL.into_iter().filter(|tier| probes.redis(*tier).is_ok()) {
+        findings.extend(drift(deployment, tier).await);
+        let url = deployment.supervisor.url(tier.name()).ok().and_then(|url| url::Url::parse(url.expose()).ok());
+        if url.is_some_and(|url| url.password().is_none()) {
+            let detail = "it has no password, so any process that reaches it can read or flush it".to_owned();
+            findings.push(finding(
+                "password",
+                Severity::Warning,
+                tier.name(),
+                detail,
+                &format!("Set `{tier}.password`."),
+            ));
+        }
+    }
+    if let Err(error) = deployment.engine.ensure_not_behind() {
+        findings.push(finding(
+            "postgres_behind",
+            Severity::Error,
+            "postgres",
+            "it is older than the secondary".to_owned(),
+            &error.detail,
+        ));
+    }
+    if let Ok(facts) = &probes.postgres {
+        for (name, _) in
+            [("fsync", facts.fsync), ("full_page_writes", facts.full_page_writes)].into_iter().filter(|(_, on)| !on)
+        {
+            let detail = format!("{name} is off, so a power cut can lose or corrupt acknowledged checkpoints");
+            findings.push(finding(
+                "postgres_durability",
+                Severity::Error,
+                "postgres",
+                detail,
+                &format!("ALTER SYSTEM SET {name} = on; SELECT pg_reload_conf();"),
+            ));
+        }
+    }
+    findings.extend(shared_volume(deployment));
+    findings.extend(memory(deployment, &probes));
+    findings.sort_by_key(|finding| std::cmp::Reverse(finding.severity));
+    Diagnosis { findings }
+}
+
+fn server(server: &ServerStatus) -> impl Iterator<Item = Finding> {
+    let down = server.problem.clone().map(|problem| {
+        finding("server", Severity::Error, &server.name, problem, "Fix the cause, then run `stillpoint reconcile`.")
+    });
+    let full = server.disk_used.filter(|share| *share > DISK_LIMIT).map(|share| {
+        let detail =
+            format!("its volume is {:.0} % full; a rewrite or a repair needs room for a second copy", share * 100.0);
+        finding(
+            "disk",
+            Severity::Warning,
+            &server.name,
+            detail,
+            "Free space, run `stillpoint compact`, or grow the volume.",
+        )
+    });
+    down.into_iter().chain(full)
+}
+
+/// A supervised server should run as it was rendered. Of an attached one, only the tier's promises are asked.
+async fn drift(deployment: &Deployment, tier: Tier) -> Vec<Finding> {
+    let mut wanted: BTreeMap<String, Vec<String>> = BTreeMap::new();
+    let supervised = deployment.supervisor.report(tier.name()).is_some();
+    for directive in render::directives(&deployment.engine.settings, tier, 0)
+        .into_iter()
+        .filter(|directive| directive.name != "port")
+    {
+        wanted.entry(directive.name).or_default().extend(directive.arguments);
+    }
+    let live: BTreeMap<String, String> =
+        match deployment.link(tier).query(redis::cmd("CONFIG").arg("GET").arg(wanted.keys().collect::<Vec<_>>())).await
+        {
+            Ok(live) => live,
+            Err(error) => {
+                return vec![finding(
+                    "drift",
+                    Severity::Warning,
+                    tier.name(),
+                    format!("its settings cannot be read: {}", error.cause()),
+                    "Allow CONFIG GET, or check them by hand.",
+                )];
+            }
+        };
+    let words = |value: &str| {
+        value
+            .split_whitespace()
+            .map(|word| word.parse::<Size>().map_or(word.to_lowercase(), |size| size.0.to_string()))
+            .collect::<Vec<_>>()
+    };
+    let check = |(name, arguments): (String, Vec<String>)| {
+        let (actual, expected) = (live.get(&name)?, arguments.join(" "));
+        let broken = tier
+            .promises()
+            .iter()
+            .find(|promise| promise.directive == name && !promise.allowed.contains(&actual.as_str()));
+        // Redis reports some directives with their defaults filled in around what was set.
+        let (actual_words, expected_words) = (words(actual), words(&expected));
+        let same = actual_words == expected_words
+            || (name != "save"
+                && actual_words.windows(expected_words.len().max(1)).any(|window| window == expected_words));
+        let (severity, why) = match broken {
+            Some(promise) => (Severity::Error, format!(": {}", promise.reason)),
+            None if supervised && !same => (Severity::Warning, String::new()),
+            None => return None,
+        };
+        Some(finding(
+            "drift",
+            severity,
+            tier.name(),
+            format!("{name} is {actual:?}, not {expected:?}{why}"),
+            &format!("CONFIG SET {name} {expected:?}"),
+        ))
+    };
+    wanted.into_iter().filter_map(check).collect()
+}
+
+fn shared_volume(deployment: &Deployment) -> Option<Finding> {
+    let device = |name: &str| Some(deployment.supervisor.directory(name)?.metadata().ok()?.dev());
+    let postgres = device("postgres")?;
+    let sharing: Vec<&str> = ["l1", "secondary"].into_iter().filter(|name| device(name) == Some(postgres)).collect();
+    let detail = format!("it shares a volume with {}, so one failed disk loses every copy", sharing.join(" and "));
+    let fix = "Mount another volume at the data directory's `postgres` folder, or attach a server with `postgres.url`.";
+    (!sharing.is_empty()).then(|| finding("shared_volume", Severity::Warning, "postgres", detail, fix))
+}
+
+/// A snapshot forks the server, and in the worst case copies all its memory.
+fn memory(deployment: &Deployment, probes: &Probes) -> Vec<Finding> {
+    let local = Tier::ALL.into_iter().filter(|tier| deployment.supervisor.report(tier.name()).is_some());
+    let sizes: Vec<(u64, u64)> = local
+        .filter_map(|tier| probes.redis(tier).as_ref().ok())
+        .map(|info| (info.number("used_memory_rss"), info.number("maxmemory")))
+        .collect();
+    let (Some(largest), memory) = (sizes.iter().map(|(used, _)| *used).max(), machine::memory()) else {
+        return Vec::new();
+    };
+    let (limits, mut findings) = (sizes.iter().map(|(_, limit)| limit).sum::<u64>(), Vec::new());
+    if largest > memory.available {
+        let detail = format!(
+            "a snapshot may need {} more, and {} is available",
+            text::size(largest),
+            text::size(memory.available)
+        );
+        findings.push(finding(
+            "fork_headroom",
+            Severity::Error,
+            "machine",
+            detail,
+            "Add memory, or lower the tiers' `maxmemory`.",
+        ));
+    } else if limits > memory.total {
+        let detail = format!(
+            "the tiers may grow to {}, and the machine has {}, which leaves no room for a fork",
+            text::size(limits),
+            text::size(memory.total)
+        );
+        findings.push(finding(
+            "fork_headroom",
+            Severity::Warning,
+            "machine",
+            detail,
+            "Lower the tiers' `maxmemory`, or attach servers on other machines.",
+        ));
+    }
+    if std::fs::read_to_string("/proc/sys/vm/overcommit_memory").is_ok_and(|mode| mode.trim() != "1") {
+        let detail = "vm.overcommit_memory is not 1, so the kernel may refuse a snapshot's fork".to_owned();
+        findings.push(finding(
+            "overcommit",
+            Severity::Warning,
+            "machine",
+            detail,
+            "Run `sysctl vm.overcommit_memory=1`, and add it to /etc/sysctl.conf.",
+        ));
+    }
+    findings
+}

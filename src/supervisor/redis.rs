@@ -1,0 +1,232 @@
+//! One supervised Redis tier.
+
+use std::{
+    path::PathBuf,
+    process::Command,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering},
+    },
+    time::Duration,
+};
+
+use anyhow::{Context, Result, bail, ensure};
+use async_trait::async_trait;
+use nix::sys::signal::Signal;
+use parking_lot::Mutex;
+use tokio::sync::mpsc::UnboundedSender;
+
+use super::{
+    DataDir, Port, Process,
+    data_dir::private_dir,
+    render::{self, Directive},
+    repair::Repair,
+    url_encoded,
+    watch::{Answer, Service},
+};
+use crate::{
+    config::{Secret, Settings, Tier},
+    link::Link,
+    machine,
+    metrics::METRICS,
+    store::postgres::NewEvent,
+};
+
+const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub(crate) fn binary(settings: &Settings) -> Result<PathBuf> {
+    match &settings.redis.binary {
+        Some(path) if path.components().count() > 1 => {
+            ensure!(path.is_file(), "redis.binary is {}, which is not a file", path.display());
+            Ok(std::path::absolute(path)?)
+        }
+        Some(name) => machine::on_path(&name.to_string_lossy()).with_context(|| format!("redis.binary is {}, which is not on PATH", name.display())),
+        None => ["redis-server", "valkey-server"].into_iter().find_map(machine::on_path).context(
+            "found neither redis-server nor valkey-server on PATH; install one (`apt-get install redis-server`, `brew install redis`), or set `redis.binary`",
+        ),
+    }
+}
+
+pub(super) struct RedisServer {
+    tier: Tier,
+    settings: Arc<Settings>,
+    data: DataDir,
+    binary: PathBuf,
+    port: Port,
+    events: UnboundedSender<NewEvent>,
+    /// With the port that it goes to.
+    link: Mutex<Option<(u16, Link)>>,
+    has_served: AtomicBool,
+}
+
+impl RedisServer {
+    pub(super) fn new(
+        tier: Tier,
+        settings: Arc<Settings>,
+        data: DataDir,
+        events: UnboundedSender<NewEvent>,
+    ) -> Result<Self> {
+        let wanted = settings.tier(tier).port.unwrap_or(tier.default_port());
+        let port = Port::new(&data, tier.name(), &format!("{tier}.port"), wanted, tier.default_port(), settings.env);
+        Ok(Self {
+            tier,
+            binary: binary(&settings)?,
+            settings,
+            data,
+            port,
+            events,
+            link: Mutex::default(),
+            has_served: false.into(),
+        })
+    }
+
+    fn config_name(&self) -> String {
+        format!("run/{}", self.tier.file_name())
+    }
+
+    fn pidfile(&self) -> PathBuf {
+        self.data.path(&format!("run/{}.pid", self.tier))
+    }
+
+    fn log(&self) -> PathBuf {
+        self.data.path(&format!("logs/{}.log", self.tier))
+    }
+
+    /// The rendered file, and what only this machine's copy holds. The server starts in its directory, which is Redis's default `dir`.
+    fn config(&self) -> String {
+        let mut local = vec![
+            Directive::new("pidfile", self.pidfile().display()),
+            // Redis would cut a torn AOF in place. The supervisor copies it first, and reports the loss.
+            Directive::new("aof-load-truncated", "no"),
+        ];
+        local.extend(
+            self.settings
+                .tier(self.tier)
+                .password
+                .iter()
+                .map(|password| Directive::new("requirepass", password.expose())),
+        );
+        let rendered = render::file(&self.settings, self.tier, self.port.number());
+        format!("{rendered}\n# Added by the supervisor, which runs {:?}.\n{}", self.binary, render::lines(&local))
+    }
+
+    fn link(&self) -> Option<Link> {
+        let (mut link, port) = (self.link.lock(), self.port.number());
+        if link.as_ref().is_none_or(|(known, _)| *known != port) {
+            *link = Link::new(self.tier, &self.url(), PROBE_TIMEOUT).ok().map(|link| (port, link.uncounted()));
+        }
+        link.as_ref().map(|(_, link)| link.clone())
+    }
+
+    fn announce(&self, event: &'static str, text: String) {
+        tracing::warn!(server = self.name(), "{text}");
+        let _ = self.events.send(NewEvent::new(event, text).with("server", self.name()));
+    }
+
+    /// A snapshot that will not load means a cold cache. The last such file is kept.
+    fn prepare_cache(&self, last_log: Option<&str>) -> Result<()> {
+        let snapshot = self.home().join("dump.rdb");
+        let damaged = snapshot.exists()
+            && last_log.is_some_and(|log| super::repair::shows_damage(log) || log.contains("Can't handle RDB format"));
+        if damaged {
+            std::fs::rename(&snapshot, snapshot.with_extension("rdb.damaged"))?;
+            self.announce(
+                "l2_cold_start",
+                "L2's snapshot does not load. It was moved to dump.rdb.damaged, and the cache starts cold.".to_owned(),
+            );
+        }
+        if self.has_served.swap(false, Ordering::Relaxed) && !snapshot.exists() || damaged {
+            METRICS.l2_cold_starts.inc();
+        }
+        Ok(())
+    }
+}
+
+#[async_trait]
+impl Service for RedisServer {
+    fn name(&self) -> &'static str {
+        self.tier.name()
+    }
+
+    fn home(&self) -> PathBuf {
+        self.data.path(self.name())
+    }
+
+    fn port(&self) -> &Port {
+        &self.port
+    }
+
+    fn url(&self) -> Secret {
+        let credentials = self
+            .settings
+            .tier(self.tier)
+            .password
+            .as_ref()
+            .map(|password| format!("default:{}@", url_encoded(password)));
+        format!("redis://{}127.0.0.1:{}", credentials.unwrap_or_default(), self.port.number()).into()
+    }
+
+    fn adopt(&self) -> Option<(Process, bool)> {
+        let process = Process::adopt(&self.pidfile(), &self.home(), &self.log())?;
+        Some((process, self.data.read(&self.config_name()) == Some(self.config())))
+    }
+
+    async fn launch(&self, last_log: Option<&str>) -> Result<Process> {
+        private_dir(&self.home())?;
+        if self.tier == Tier::L2 {
+            self.prepare_cache(last_log)?;
+        } else if let Some(report) =
+            (Repair { tier: self.tier, settings: &self.settings, home: self.home() }).run_if_needed(last_log).await?
+        {
+            METRICS.file_repairs.with_label_values(&[self.name()]).inc();
+            self.announce("files_repaired", report);
+        }
+        self.port.reserve()?;
+        self.data.write(&self.config_name(), &self.config())?;
+        let mut command = Command::new(&self.binary);
+        // By standard input, because Redis reads a config's path as a glob, and the data directory's may hold `*` or `[`.
+        command.arg("-").stdin(std::fs::File::open(self.data.path(&self.config_name()))?).current_dir(self.home());
+        Process::spawn(command, &self.log())
+    }
+
+    /// `PING` fails while a server loads or refuses writes, and `INFO` does not.
+    async fn probe(&self, pid: u32) -> Answer {
+        let Some(link) = self.link() else { return Answer::Silent };
+        match link.info().await {
+            // A server that someone else started may have taken the port.
+            Ok(info) if info.number::<u32>("process_id") != pid => Answer::Silent,
+            Ok(info) if info.is_on("loading") => Answer::Loading,
+            Ok(info) => {
+                self.has_served.store(true, Ordering::Relaxed);
+                Answer::Ready {
+                    expendable: self.tier == Tier::L2
+                        || (info.is_on("aof_enabled") && info.text("aof_last_write_status") == "ok"),
+                }
+            }
+            // It is running someone's long script.
+            Err(error) if error.detail.contains("BUSY") => Answer::Loading,
+            Err(_) => Answer::Silent,
+        }
+    }
+
+    /// Redis saves before it exits, and refuses to exit if it cannot. Only the cache is then killed.
+    async fn stop(&self, process: &mut Process) -> Result<()> {
+        let refusals = |process: &Process| process.log_tail().matches("trying to shut down the server").count();
+        let before = refusals(process);
+        process.signal(Signal::SIGTERM);
+        process.signal(Signal::SIGCONT);
+        while tokio::time::timeout(Duration::from_millis(200), process.end()).await.is_err() {
+            if refusals(process) > before && self.tier == Tier::L2 {
+                process.signal(Signal::SIGKILL);
+            } else if refusals(process) > before {
+                bail!(
+                    "{} cannot save its data, so it was left running as process {}: {}",
+                    self.name(),
+                    process.pid,
+                    process.last_words()
+                );
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,84 @@
+//! A short-lived Redis for trying out files and checkpoints. It is killed when dropped.
+
+use std::{fs::File, path::Path, process::Command, time::Duration};
+
+use anyhow::Result;
+use nix::sys::signal::Signal;
+
+use super::{
+    Process, redis_binary,
+    render::{self, Directive},
+};
+use crate::{
+    config::{Secret, Settings, Tier},
+    link::Link,
+    machine,
+};
+
+const PIDFILE: &str = "scratch.pid";
+const LOG: &str = "scratch.log";
+
+pub(crate) struct ScratchRedis {
+    process: Process,
+    pub(crate) link: Link,
+}
+
+impl ScratchRedis {
+    /// Starts one in `home` with `tier`'s modules, and waits while it loads. The inner error is its log, if it exits instead.
+    pub(crate) async fn start(
+        settings: &Settings,
+        tier: Tier,
+        home: &Path,
+        append_only: bool,
+    ) -> Result<Result<Self, String>> {
+        let (port, password) = (machine::free_port()?, Secret::random());
+        let mut directives = vec![
+            Directive::new("bind", "127.0.0.1"),
+            Directive::new("port", port),
+            Directive::new("requirepass", password.expose()),
+            Directive::new("pidfile", PIDFILE),
+            Directive::new("save", ""),
+            Directive::new("appendonly", if append_only { "yes" } else { "no" }),
+        ];
+        directives.extend(
+            render::directives(settings, tier, port)
+                .into_iter()
+                .filter(|own| ["loadmodule", "databases", "proto-max-bulk-len"].contains(&own.name.as_str())),
+        );
+        let config = home.join("scratch.conf");
+        std::fs::write(&config, render::lines(&directives))?;
+        let mut command = Command::new(redis_binary(settings)?);
+        command.arg("-").stdin(File::open(config)?).current_dir(home);
+        let link = Link::new(
+            tier,
+            &format!("redis://:{}@127.0.0.1:{port}", password.expose()).into(),
+            settings.timeouts.bgsave.0,
+        )?
+        .uncounted();
+        let mut server = Self { process: Process::spawn(command, &home.join(LOG))?, link };
+        while server.process.ended().is_none() {
+            if server.link.info().await.is_ok_and(|info| !info.is_on("loading")) {
+                return Ok(Ok(server));
+            }
+            tokio::time::sleep(Duration::from_millis(10)).await;
+        }
+        Ok(Err(server.process.log_tail()))
+    }
+
+    /// Ends one that a killed daemon left in `home`.
+    pub(super) async fn end_leftover(home: &Path) {
+        if let Some(mut process) = Process::adopt(&home.join(PIDFILE), home, &home.join(LOG)) {
+            process.signal(Signal::SIGKILL);
+            process.end().await;
+        }
+    }
+}
+
+impl Drop for ScratchRedis {
+    fn drop(&mut self) {
+        self.process.signal(Signal::SIGKILL);
+        while self.process.ended().is_none() {
+            std::thread::sleep(Duration::from_millis(1));
+        }
+    }
+}
