@@ -9,6 +9,7 @@ use std::{
         Arc,
         atomic::{AtomicBool, AtomicUsize, Ordering},
     },
+    time::Instant,
 };
 
 use parking_lot::Mutex;
@@ -59,6 +60,7 @@ struct Gate {
 pub(crate) struct Lock {
     gate: Arc<Gate>,
     draft: OwnedMutexGuard<Draft>,
+    asked_at: Instant,
 }
 
 #[derive(Default)]
@@ -122,9 +124,9 @@ impl Engine {
     /// Takes an agent's lock, even while PostgreSQL is behind.
     pub(crate) async fn lock(&self, id: &AgentId) -> Result<Lock> {
         let gate = self.gates.lock().entry(id.clone()).or_default().clone();
-        let (_waiting, limit) = (gate.waiting.enter(), self.settings.timeouts.lock);
+        let (_waiting, limit, asked_at) = (gate.waiting.enter(), self.settings.timeouts.lock, Instant::now());
         match tokio::time::timeout(limit.0, gate.draft.clone().lock_owned()).await {
-            Ok(draft) => Ok(Lock { gate, draft }),
+            Ok(draft) => Ok(Lock { gate, draft, asked_at }),
             Err(_) => {
                 Err(Code::Busy
                     .because(format!("Other work on {id} did not end within {limit} (`timeouts.lock`). Retry.")))

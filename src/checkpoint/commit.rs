@@ -58,6 +58,8 @@ impl Held {
             created_at,
             fence: self.row.fence,
             new_bytes: view.keys().new_bytes,
+            duration_us: (!matches!(details.kind, Kind::Restore | Kind::Fork))
+                .then(|| self.held_for().as_micros() as u64),
             subtask: details.subtask.clone(),
             metadata: details.metadata.clone(),
         };

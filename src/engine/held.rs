@@ -47,6 +47,11 @@ impl Held {
         !self.lock.gate.waiting.is_zero()
     }
 
+    /// The time since the lock was asked for.
+    pub(crate) fn held_for(&self) -> std::time::Duration {
+        self.lock.asked_at.elapsed()
+    }
+
     pub(crate) async fn view(&self) -> Result<View> {
         self.engine.memory.view(self.id()).await
     }

@@ -39,6 +39,7 @@ impl Stored {
             key_count: record.root.keys,
             bytes: record.root.bytes,
             new_bytes: record.new_bytes,
+            duration_ms: record.duration_us.map(|micros| micros as f64 / 1000.0),
             stores: self
                 .row
                 .is_mirrored(now)

@@ -19,6 +19,7 @@ pub(crate) struct Record {
     pub(crate) created_at: DateTime<Utc>,
     pub(crate) fence: u64,
     pub(crate) new_bytes: u64,
+    pub(crate) duration_us: Option<u64>,
     pub(crate) subtask: Option<String>,
     pub(crate) metadata: Option<Box<RawValue>>,
 }

@@ -25,6 +25,8 @@ use crate::{
     metrics::METRICS,
 };
 
+const REFUSAL_CHECK: Duration = Duration::from_millis(400);
+
 #[derive(Clone)]
 pub(crate) struct Postgres {
     pool: PgPool,
@@ -84,10 +86,31 @@ impl Postgres {
 
     async fn call_within<T>(&self, timeout: Duration, call: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
         METRICS.store_calls.with_label_values(&["postgres"]).inc();
+        let call = async {
+            tokio::select! {
+                outcome = call => outcome,
+                refusal = self.refusal() => Err(refusal.into()),
+            }
+        };
         match tokio::time::timeout(timeout, call).await {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(sqlx::Error::PoolTimedOut)) | Err(_) => Err(failed(format!("no answer within {timeout:?}"))),
             Ok(Err(error)) => Err(failed(error)),
+        }
+    }
+
+    /// Ends if nothing listens at the server's address. The pool would go on trying until the deadline, and not say why.
+    async fn refusal(&self) -> std::io::Error {
+        loop {
+            tokio::time::sleep(REFUSAL_CHECK).await;
+            let options = self.pool.connect_options();
+            if self.pool.num_idle() == 0
+                && options.get_socket().is_none()
+                && let Err(error) = tokio::net::TcpStream::connect((options.get_host(), options.get_port())).await
+                && error.kind() == std::io::ErrorKind::ConnectionRefused
+            {
+                return error;
+            }
         }
     }
 }

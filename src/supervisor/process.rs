@@ -118,6 +118,7 @@ impl Process {
                 "Configuration loaded",
                 "Server initialized",
                 "backlog",
+                "from stdin",
             ]
             .iter()
             .any(|mark| line.contains(mark))

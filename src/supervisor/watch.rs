@@ -169,7 +169,7 @@ impl Watcher {
                 failures = 0;
             } else {
                 if run.served.is_some() {
-                    tracing::warn!(server = name, "restarting: {}", run.cause);
+                    tracing::warn!(server = name, "it died, and is being restarted");
                     self.announce(
                         "server_restarted",
                         format!("The {name} server died and is being restarted: {}", run.cause),

@@ -96,6 +96,8 @@ pub struct Checkpoint {
     pub bytes: u64,
     /// Compressed bytes added to PostgreSQL since the previous checkpoint, staged ones included.
     pub new_bytes: u64,
+    /// How long it took until its commit began. Null for one that copies another: a restore's or a fork's.
+    pub duration_ms: Option<f64>,
     /// The stores that hold it now.
     pub stores: Vec<Source>,
     pub subtask: Option<String>,
