@@ -1,0 +1,1 @@
+"""Many agents, checked against a model, while the daemon and its servers are killed, frozen and cut off."""

@@ -1,0 +1,84 @@
+"""Calls to one daemon, with their outcomes sorted into done, refused, unknown and unexpected."""
+
+import threading
+import time
+from collections.abc import Collection
+from typing import Any
+from urllib.parse import quote
+
+import httpx
+
+from soak.report import Breach, Count, Report, Violation
+
+RETRY_AFTER = 0.05
+# No fault lasts nearly this long.
+PATIENCE = 90
+
+
+class Unknown(Exception):
+    """A 503 or no answer: the call may have taken effect."""
+
+
+class Refused(Exception):
+    """An error that the caller said it expects."""
+
+    def __init__(self, code: str, problem: str) -> None:
+        super().__init__(problem)
+        self.code = code
+
+
+def agent_path(agent: str) -> str:
+    return f"/v1/agents/{quote(agent, safe='')}"
+
+
+class Api:
+    def __init__(self, url: str, report: Report) -> None:
+        self._report = report
+        self._http = httpx.Client(base_url=url, timeout=PATIENCE, trust_env=False)
+        self._closed = threading.Event()
+        # Set as each call begins, so that a fault can be aimed at one.
+        self.calling = threading.Event()
+
+    def close(self) -> None:
+        """Makes every caller give up."""
+        self._closed.set()
+        self._http.close()
+
+    def once(self, method: str, path: str, refusals: Collection[str] = (), **options: Any) -> Any:
+        if self._closed.is_set():
+            raise InterruptedError
+        self.calling.set()
+        try:
+            response = self._http.request(method, path, **options)
+        except httpx.TimeoutException as error:
+            raise Violation(Breach.UNEXPECTED, f"{method} {path} hung for {PATIENCE} s") from error
+        except httpx.TransportError as error:
+            self._report.count(Count.UNKNOWN)
+            raise Unknown(repr(error)) from error
+        if response.is_success:
+            return response.json()
+        code = response.json()["code"]
+        if code in ("store_unavailable", "busy"):
+            self._report.count(Count.UNKNOWN)
+            raise Unknown(response.text)
+        if code in refusals:
+            raise Refused(code, response.text)
+        raise Violation(Breach.UNEXPECTED, f"{method} {path} {options.get('json', '')} answered {response.text}")
+
+    def insist(self, method: str, path: str, refusals: Collection[str] = (), **options: Any) -> tuple[Any, bool]:
+        """Repeats a call until its outcome is known. Also returns whether it had to."""
+        deadline, retried = time.monotonic() + PATIENCE, False
+        while True:
+            try:
+                return self.once(method, path, refusals, **options), retried
+            except Unknown as error:
+                if time.monotonic() > deadline:
+                    raise Violation(Breach.UNEXPECTED, f"{method} {path} failed for {PATIENCE} s: {error}") from error
+                retried = True
+                time.sleep(RETRY_AFTER)
+
+    def get(self, path: str, **query: Any) -> Any:
+        return self.insist("GET", path, params=query)[0]
+
+    def post(self, path: str, **body: Any) -> Any:
+        return self.insist("POST", path, json=body)[0]

@@ -1,0 +1,75 @@
+"""An agent's one connection to L1. It never reconnects, so while it works L1 is the same process."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import redis
+
+from soak.mutations import Command
+from soak.state import State, Value
+
+READ_ALL = """
+local reads = {
+    string = {'MGET'}, list = {'LRANGE', 0, -1}, set = {'SMEMBERS'}, hash = {'HGETALL'},
+    zset = {'ZRANGE', 0, -1, 'WITHSCORES'},
+}
+local found = {}
+for _, key in ipairs(redis.call('KEYS', ARGV[1])) do
+    local type = redis.call('TYPE', key).ok
+    table.insert(found, {key, type, redis.call(reads[type][1], key, unpack(reads[type], 2))})
+end
+return found
+"""
+
+
+class Disconnected(Exception):
+    """L1 is gone, or has been. The last command may or may not have run."""
+
+
+class Memory:
+    def __init__(self, url: str, key_prefix: str) -> None:
+        self._prefix = key_prefix.encode()
+        # Longer than any freeze: a write that timed out could still land, after the agent had moved on.
+        self._pool = redis.ConnectionPool.from_url(url, socket_timeout=60, protocol=2)
+        self._connection: Any = None
+
+    def connect(self) -> None:
+        self._connection = self._pool.make_connection()
+        self._send([("DBSIZE",)])
+
+    def close(self) -> None:
+        if self._connection:
+            self._connection.disconnect()
+        self._connection = None
+        self._pool.reset()
+
+    def is_alive(self) -> bool:
+        try:
+            self._send([("PING",)])
+        except Disconnected:
+            return False
+        return True
+
+    def write(self, commands: list[Command]) -> None:
+        named = [(name, self._prefix + key, *arguments) for name, key, *arguments in commands]
+        self._send([("MULTI",), *named, ("EXEC",)])
+
+    def read(self) -> State:
+        pattern = re.sub(rb"[*?\[\]\\]", rb"\\\g<0>", self._prefix) + b"*"
+        state = {}
+        for key, type, items in self._send([("EVAL_RO", READ_ALL, 0, pattern)]):
+            paired = zip(items[::2], items[1::2], strict=True) if type in (b"hash", b"zset") else items
+            state[key.removeprefix(self._prefix)] = Value.of(type.decode(), paired)
+        return state
+
+    def _send(self, commands: Sequence[tuple[Any, ...]]) -> Any:
+        """Returns the last reply."""
+        if not self._connection:
+            raise Disconnected
+        try:
+            self._connection.send_packed_command(self._connection.pack_commands(commands))
+            return [self._connection.read_response() for _ in commands][-1]
+        except (redis.ConnectionError, redis.TimeoutError) as error:
+            self.close()
+            raise Disconnected from error
