@@ -209,7 +209,7 @@ class PagedFeed extends Feed {
 
 const feeds = {
   status: new Feed("v1/status"),
-  agents: new PagedFeed(15, "v1/agents"),
+  agents: new PagedFeed(20, "v1/agents"),
   events: new PagedFeed(10, "v1/events"),
   agent: new Feed(),
   checkpoints: new PagedFeed(50),
@@ -232,7 +232,7 @@ const badge = (tone, label) => html("span", { class: `badge ${tone}` }, label);
 const muted = (...children) => html("span", { class: "muted" }, children);
 const verbatim = (...text) => html("bdi", { class: "verbatim", dir: "ltr" }, text);
 const moment = (time, label) => html("time", { datetime: time, title: utc(time) }, label);
-const ago = (time) => moment(time, `${duration(clock.now() - new Date(time))} ago`);
+const ago = (time) => moment(time, `${duration(clock.now() - new Date(time)).split(" ")[0]} ago`);
 const empty = (title, ...hint) => html("p", { key: "empty", class: "empty" }, html("strong", {}, title), hint);
 const fact = (term, ...value) => html("div", { key: term }, html("dt", {}, term), html("dd", {}, value));
 const notice = (...text) => html("p", { key: text[0], class: "notice" }, text);
@@ -275,7 +275,7 @@ function pager(feed, noun, total) {
     { key: "pager", class: "pager", "aria-label": `Pages of ${noun}` },
     muted(range || null),
     button("Newer", feed.page > 0, () => feed.newer()),
-    button("Older", feed.data?.next, () => feed.older()),
+    button("Older", feed.current && feed.data.next, () => feed.older()),
   );
 }
 
@@ -291,7 +291,7 @@ function loaded(feed, content) {
 function readiness() {
   const { data: status, error } = feeds.status;
   if (error) {
-    const advice = "Check that it runs. Its servers may still be serving agents.";
+    const advice = "Check that the daemon runs. Its servers may still be serving agents.";
     return { tone: "bad", title: outage(), lines: [error.code ? error.detail : `${error.detail} ${advice}`] };
   }
   if (!status) return { tone: "idle", title: "Connecting…", lines: [] };
@@ -403,7 +403,7 @@ const AGENT_COLUMNS = [
   ["Agent", "name", ({ agent }) => agentLink(agent)],
   ["State", null, ({ state }) => badge(state, state)],
   ["Countdown", "countdown", countdown],
-  ["Size", "number optional", ({ latest }) => (latest ? size(latest.bytes) : muted(NONE))],
+  ["Size", "number optional size", ({ latest }) => (latest ? size(latest.bytes) : muted(NONE))],
   ["Saved", "number optional", ({ latest }) => muted(latest ? ago(latest.created_at) : NONE)],
 ];
 
@@ -418,13 +418,12 @@ function agentList({ items }) {
 }
 
 function summary(agent) {
-  const { latest, pause, state } = agent;
+  const { pause, state } = agent;
   const deadline = (term, time) => time && fact(term, until(time));
   const note = (term, text) => text && fact(term, excerpt(text));
   const facts = [
     fact("State", badge(state, state)),
     fact("Last seen", ago(agent.seen_at)),
-    latest && fact("Latest", `#${latest.seq} · ${size(latest.bytes)}`),
     fact("Fence", agent.fence),
     state === "active" && agent.lease_until && !agent.needs_resume && fact("Countdown", countdown(agent)),
     agent.paused_at && fact("Paused", ago(agent.paused_at)),
@@ -604,7 +603,7 @@ function render() {
   byId("health").classList.toggle("outdated", Boolean(feeds.status.error));
   if (status) {
     patch(byId("deployment"), deployment(status));
-    patch(byId("updated"), "Updated ", ago(feeds.status.updatedAt));
+    patch(byId("updated"), held || feeds.status.error ? ["Updated ", ago(feeds.status.updatedAt)] : "Live");
     patch(byId("servers"), status.servers.map(serverCard));
     patch(byId("checks"), checks(status));
   }
