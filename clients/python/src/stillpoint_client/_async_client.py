@@ -1,0 +1,138 @@
+"""The asyncio client, which mirrors the blocking one call for call."""
+
+from collections.abc import AsyncIterator, Mapping
+from typing import Any, Self, TypeVar
+
+from . import _calls
+from ._errors import Fenced
+from ._fence import raise_if_rolled_back
+from ._transport import DEFAULT_RETRY_FOR, DEFAULT_TIMEOUT, DEFAULT_URL, AsyncTransport
+from ._types import AgentInfo, Checkpoint, Diff, Event, Recovery
+
+T = TypeVar("T")
+
+
+class AsyncClient:
+    """Connections to one daemon, for use in one event loop.
+
+    `timeout` bounds each attempt, and `retry_for` the time spent repeating a call after its first failure, in seconds.
+    """
+
+    def __init__(
+        self, url: str = DEFAULT_URL, *, timeout: float = DEFAULT_TIMEOUT, retry_for: float = DEFAULT_RETRY_FOR
+    ) -> None:
+        self._transport = AsyncTransport(url, timeout, retry_for)
+
+    def agent(self, id: str) -> "AsyncAgent":
+        """A new handle on an agent, with no fence yet. It makes no call."""
+        return AsyncAgent(self._transport, id)
+
+    def agents(self, *, prefix: str | None = None, state: str | None = None) -> AsyncIterator[AgentInfo]:
+        """The agents, newest first."""
+        return self._transport.items(_calls.agents(prefix, state))
+
+    async def close(self) -> None:
+        await self._transport.close()
+
+    async def __aenter__(self) -> Self:
+        return self
+
+    async def __aexit__(self, *_: object) -> None:
+        await self.close()
+
+
+class AsyncAgent:
+    """One runtime's handle on an agent, made by `AsyncClient.agent`.
+
+    Its first checkpoint or heartbeat, and each resume and restore, set `fence`, which later changes carry.
+    """
+
+    def __init__(self, transport: AsyncTransport, id: str) -> None:
+        self.id = id
+        self.fence: int | None = None
+        self._transport = transport
+        self._routes = _calls.Routes(id)
+
+    async def checkpoint(
+        self,
+        subtask: str | None = None,
+        *,
+        metadata: Any = None,
+        write: Mapping[str, bytes | None] | None = None,
+        allow_empty: bool = False,
+        pin: bool = False,
+    ) -> Checkpoint:
+        """Saves the agent's keys in both stores. `write` first sets string keys in L1, or deletes them with None."""
+        if self.fence is None:
+            await self.heartbeat()
+        call = self._routes.checkpoint(write, subtask=subtask, metadata=metadata, allow_empty=allow_empty, pin=pin)
+        return await self._change(call)
+
+    async def resume(self, *, force: bool = False) -> Recovery:
+        """Takes the agent over after a pause or a crash, fencing out its last runtime. A stale one needs `force`."""
+        recovery = await self._transport.send(self._routes.resume(force=force))
+        self.fence = recovery.fence
+        return recovery
+
+    async def restore(self, seq: int | None = None, *, store: str | None = None) -> Recovery:
+        """Replaces the agent's keys with a checkpoint's, by default the latest. `store` reads from that store only."""
+        recovery = await self._change(self._routes.restore(seq, store))
+        self.fence = recovery.fence
+        return recovery
+
+    async def heartbeat(self) -> AgentInfo:
+        """Keeps the agent's keys alive."""
+        info = await self._change(self._routes.heartbeat())
+        if self.fence is None:
+            self.fence = info.fence
+        return info
+
+    async def pause(
+        self, reason: str | None = None, *, trigger: str | None = None, by: str | None = None, allow_empty: bool = False
+    ) -> AgentInfo:
+        """Checkpoints the agent and keeps its keys until it goes stale."""
+        return await self._change(self._routes.pause(reason, trigger, by, allow_empty))
+
+    async def extend(self) -> AgentInfo:
+        """Puts off a paused agent's stale date, once."""
+        return await self._change(self._routes.extend())
+
+    async def complete(self) -> AgentInfo:
+        """Saves the agent's last changes and schedules its purge."""
+        return await self._change(self._routes.complete())
+
+    async def purge(self) -> AgentInfo:
+        """Deletes the agent's keys and checkpoints everywhere."""
+        return await self._change(self._routes.purge())
+
+    async def fork(self, to: str, *, seq: int | None = None) -> Recovery:
+        """Starts the new agent `to` from a checkpoint, by default the latest."""
+        return await self._change(self._routes.fork(to, seq))
+
+    async def info(self) -> AgentInfo:
+        """The agent's state, key prefix, latest checkpoint and deadlines."""
+        return await self._transport.send(self._routes.info())
+
+    def history(self, *, metadata: Any = None) -> AsyncIterator[Checkpoint]:
+        """The checkpoints, newest first: all, or those whose metadata contains `metadata`."""
+        return self._transport.items(self._routes.history(metadata))
+
+    def events(self) -> AsyncIterator[Event]:
+        """The audit log, newest first."""
+        return self._transport.items(self._routes.events())
+
+    async def diff(self, since: int | None = None, until: int | None = None, *, limit: int | None = None) -> Diff:
+        """What changed from checkpoint `since` (by default the latest) to `until` (by default live memory)."""
+        return await self._transport.send(self._routes.diff(since, until, limit))
+
+    async def read(self, *keys: str, prefix: str | None = None, seq: int | None = None) -> dict[str, Any]:
+        """Verified values from a checkpoint, by key: bytes, or a list, set or dict of them. Absent keys are omitted."""
+        return await self._transport.send(self._routes.read(keys, prefix, seq))
+
+    async def _change(self, call: _calls.Call[T]) -> T:
+        fence = self.fence
+        try:
+            return await self._transport.send(call.with_arguments(fence=fence))
+        except Fenced:
+            raise_if_rolled_back(fence, await self.info())
+            raise

@@ -1,0 +1,126 @@
+"""Each route as a request and a way to read its answer, with no I/O, for the sync and the async client alike."""
+
+import json
+import uuid
+from base64 import b64decode, b64encode
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Generic, TypeVar
+from urllib.parse import quote
+
+from ._errors import InvalidRequest
+from ._types import AgentInfo, Answer, Checkpoint, Diff, Event, Recovery, parse
+
+T = TypeVar("T")
+Page = tuple[list[T], str | None]
+
+
+@dataclass(frozen=True)
+class Call(Generic[T]):
+    method: str
+    path: str
+    read: Callable[[Any], T]
+    arguments: Mapping[str, Any] = field(default_factory=dict)
+    headers: Mapping[str, str] = field(default_factory=dict)
+    repeatable: bool = True
+    """Whether it may be sent again when its answer was lost."""
+
+    def with_arguments(self, **more: Any) -> "Call[T]":
+        return replace(self, arguments={**self.arguments, **more})
+
+
+def agents(prefix: str | None, state: str | None) -> Call[Page[AgentInfo]]:
+    return Call("GET", "/v1/agents", partial(_page, AgentInfo), {"prefix": prefix, "state": state})
+
+
+class Routes:
+    """The calls on one agent."""
+
+    def __init__(self, agent: str) -> None:
+        # The daemon judges every other id. These would change the path before it got there.
+        if agent in ("", ".", ".."):
+            raise InvalidRequest("invalid_agent", f"The agent id {agent!r} cannot stand in a URL path; choose another.")
+        self._path = f"/v1/agents/{quote(agent, safe='', errors='surrogatepass')}"
+
+    def _post(self, route: str, kind: type[Answer], arguments: Mapping[str, Any]) -> Call[Answer]:
+        return Call("POST", f"{self._path}/{route}", partial(parse, kind), arguments)
+
+    def info(self) -> Call[AgentInfo]:
+        return Call("GET", self._path, partial(parse, AgentInfo))
+
+    def checkpoint(self, write: Mapping[str, bytes | None] | None, **arguments: Any) -> Call[Checkpoint]:
+        encoded = {key: None if value is None else b64encode(value).decode() for key, value in (write or {}).items()}
+        call = self._post("checkpoints", Checkpoint, {**arguments, "write": encoded})
+        return replace(call, headers={"Idempotency-Key": uuid.uuid4().hex})
+
+    def restore(self, seq: int | None = None, store: str | None = None) -> Call[Recovery]:
+        return replace(self._post("restore", Recovery, {"seq": seq, "from": store}), repeatable=False)
+
+    def resume(self, *, force: bool = False) -> Call[Recovery]:
+        return self._post("resume", Recovery, {"force": force})
+
+    def pause(self, reason: str | None, trigger: str | None, by: str | None, allow_empty: bool) -> Call[AgentInfo]:
+        arguments = {"reason": reason, "trigger": trigger, "by": by, "allow_empty": allow_empty}
+        return self._post("pause", AgentInfo, arguments)
+
+    def heartbeat(self) -> Call[AgentInfo]:
+        return self._post("heartbeat", AgentInfo, {})
+
+    def extend(self) -> Call[AgentInfo]:
+        return replace(self._post("extend", AgentInfo, {}), repeatable=False)
+
+    def complete(self) -> Call[AgentInfo]:
+        return self._post("complete", AgentInfo, {})
+
+    def purge(self) -> Call[AgentInfo]:
+        return Call("DELETE", self._path, partial(parse, AgentInfo))
+
+    def fork(self, to: str, seq: int | None) -> Call[Recovery]:
+        return replace(self._post("fork", Recovery, {"to": to, "seq": seq}), repeatable=False)
+
+    def history(self, metadata: Any = None) -> Call[Page[Checkpoint]]:
+        wanted = None if metadata is None else json.dumps(metadata)
+        return Call("GET", f"{self._path}/checkpoints", partial(_page, Checkpoint), {"metadata": wanted})
+
+    def events(self) -> Call[Page[Event]]:
+        return Call("GET", f"{self._path}/events", partial(_page, Event))
+
+    def diff(self, since: int | None, until: int | None, limit: int | None) -> Call[Diff]:
+        return Call("GET", f"{self._path}/diff", partial(parse, Diff), {"from": since, "to": until, "limit": limit})
+
+    def latest_seq(self) -> Call[int]:
+        return Call("POST", f"{self._path}/read", lambda answer: int(answer["seq"]))
+
+    def read(
+        self, keys: Sequence[str] = (), prefix: str | None = None, seq: int | None = None, *, names_only: bool = False
+    ) -> Call[dict[str, Any]]:
+        arguments = {"keys": keys, "prefix": prefix, "seq": seq, "names_only": names_only, "encoding": "base64"}
+        return Call("POST", f"{self._path}/read", _values, arguments)
+
+
+def _page(kind: type[Answer], page: Any) -> Page[Answer]:
+    return [parse(kind, item) for item in page["items"]], page["next"]
+
+
+def _values(answer: Any) -> dict[str, Any]:
+    return {
+        b64decode(item["key"]).decode(errors="surrogateescape"): _value(item["type"], item["value"])
+        for item in answer["items"]
+    }
+
+
+def _value(kind: str, value: Any) -> Any:
+    if value is None:
+        return None
+    match kind:
+        case "list":
+            return [b64decode(item) for item in value]
+        case "set":
+            return {b64decode(member) for member in value}
+        case "hash":
+            return {b64decode(name): b64decode(content) for name, content in value}
+        case "zset":
+            return {b64decode(member): float(score) for member, score in value}
+        case _:
+            return b64decode(value)

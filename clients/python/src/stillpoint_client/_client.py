@@ -1,0 +1,138 @@
+"""The blocking client."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, Self, TypeVar
+
+from . import _calls
+from ._errors import Fenced
+from ._fence import raise_if_rolled_back
+from ._transport import DEFAULT_RETRY_FOR, DEFAULT_TIMEOUT, DEFAULT_URL, Transport
+from ._types import AgentInfo, Checkpoint, Diff, Event, Recovery
+
+T = TypeVar("T")
+
+
+class Client:
+    """Connections to one daemon, safe to share between threads.
+
+    `timeout` bounds each attempt, and `retry_for` the time spent repeating a call after its first failure, in seconds.
+    """
+
+    def __init__(
+        self, url: str = DEFAULT_URL, *, timeout: float = DEFAULT_TIMEOUT, retry_for: float = DEFAULT_RETRY_FOR
+    ) -> None:
+        self._transport = Transport(url, timeout, retry_for)
+
+    def agent(self, id: str) -> "Agent":
+        """A new handle on an agent, with no fence yet. It makes no call."""
+        return Agent(self._transport, id)
+
+    def agents(self, *, prefix: str | None = None, state: str | None = None) -> Iterator[AgentInfo]:
+        """The agents, newest first."""
+        return self._transport.items(_calls.agents(prefix, state))
+
+    def close(self) -> None:
+        self._transport.close()
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+
+class Agent:
+    """One runtime's handle on an agent, made by `Client.agent`.
+
+    Its first checkpoint or heartbeat, and each resume and restore, set `fence`, which later changes carry.
+    """
+
+    def __init__(self, transport: Transport, id: str) -> None:
+        self.id = id
+        self.fence: int | None = None
+        self._transport = transport
+        self._routes = _calls.Routes(id)
+
+    def checkpoint(
+        self,
+        subtask: str | None = None,
+        *,
+        metadata: Any = None,
+        write: Mapping[str, bytes | None] | None = None,
+        allow_empty: bool = False,
+        pin: bool = False,
+    ) -> Checkpoint:
+        """Saves the agent's keys in both stores. `write` first sets string keys in L1, or deletes them with None."""
+        if self.fence is None:
+            self.heartbeat()
+        call = self._routes.checkpoint(write, subtask=subtask, metadata=metadata, allow_empty=allow_empty, pin=pin)
+        return self._change(call)
+
+    def resume(self, *, force: bool = False) -> Recovery:
+        """Takes the agent over after a pause or a crash, fencing out its last runtime. A stale one needs `force`."""
+        recovery = self._transport.send(self._routes.resume(force=force))
+        self.fence = recovery.fence
+        return recovery
+
+    def restore(self, seq: int | None = None, *, store: str | None = None) -> Recovery:
+        """Replaces the agent's keys with a checkpoint's, by default the latest. `store` reads from that store only."""
+        recovery = self._change(self._routes.restore(seq, store))
+        self.fence = recovery.fence
+        return recovery
+
+    def heartbeat(self) -> AgentInfo:
+        """Keeps the agent's keys alive."""
+        info = self._change(self._routes.heartbeat())
+        if self.fence is None:
+            self.fence = info.fence
+        return info
+
+    def pause(
+        self, reason: str | None = None, *, trigger: str | None = None, by: str | None = None, allow_empty: bool = False
+    ) -> AgentInfo:
+        """Checkpoints the agent and keeps its keys until it goes stale."""
+        return self._change(self._routes.pause(reason, trigger, by, allow_empty))
+
+    def extend(self) -> AgentInfo:
+        """Puts off a paused agent's stale date, once."""
+        return self._change(self._routes.extend())
+
+    def complete(self) -> AgentInfo:
+        """Saves the agent's last changes and schedules its purge."""
+        return self._change(self._routes.complete())
+
+    def purge(self) -> AgentInfo:
+        """Deletes the agent's keys and checkpoints everywhere."""
+        return self._change(self._routes.purge())
+
+    def fork(self, to: str, *, seq: int | None = None) -> Recovery:
+        """Starts the new agent `to` from a checkpoint, by default the latest."""
+        return self._change(self._routes.fork(to, seq))
+
+    def info(self) -> AgentInfo:
+        """The agent's state, key prefix, latest checkpoint and deadlines."""
+        return self._transport.send(self._routes.info())
+
+    def history(self, *, metadata: Any = None) -> Iterator[Checkpoint]:
+        """The checkpoints, newest first: all, or those whose metadata contains `metadata`."""
+        return self._transport.items(self._routes.history(metadata))
+
+    def events(self) -> Iterator[Event]:
+        """The audit log, newest first."""
+        return self._transport.items(self._routes.events())
+
+    def diff(self, since: int | None = None, until: int | None = None, *, limit: int | None = None) -> Diff:
+        """What changed from checkpoint `since` (by default the latest) to `until` (by default live memory)."""
+        return self._transport.send(self._routes.diff(since, until, limit))
+
+    def read(self, *keys: str, prefix: str | None = None, seq: int | None = None) -> dict[str, Any]:
+        """Verified values from a checkpoint, by key: bytes, or a list, set or dict of them. Absent keys are omitted."""
+        return self._transport.send(self._routes.read(keys, prefix, seq))
+
+    def _change(self, call: _calls.Call[T]) -> T:
+        fence = self.fence
+        try:
+            return self._transport.send(call.with_arguments(fence=fence))
+        except Fenced:
+            raise_if_rolled_back(fence, self.info())
+            raise

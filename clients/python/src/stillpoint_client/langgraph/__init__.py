@@ -1,0 +1,14 @@
+"""A LangGraph checkpointer that keeps each thread as a Stillpoint agent.
+
+A thread is a log of entries, each an immutable key with a unique name, so that writers never overwrite each other.
+The whole log is in the agent's latest checkpoint, which retention never drops.
+
+- `_saver`, `_config`: LangGraph's interface
+- `_threads`, `_thread`, `_index`: copies of logs, kept in step with the daemon through `_keys`
+- `_draft`, `_batch`: writing; `_reader`: reading; `_compact`: freeing deleted history
+- `_records`, `_delta`, `_names`: the stored format
+"""
+
+from ._saver import StillpointSaver
+
+__all__ = ["StillpointSaver"]

@@ -1,0 +1,57 @@
+"""Turning what LangGraph saves into the records and keys of one entry."""
+
+from collections.abc import Callable, Sequence
+
+from langgraph.checkpoint.base import WRITES_IDX_MAP, ChannelVersions, Checkpoint, CheckpointMetadata
+from langgraph.checkpoint.serde.base import SerializerProtocol
+
+from . import _delta, _names
+from ._delta import Typed
+from ._index import Index
+from ._records import Address, Record, Saved, Write
+
+
+class Draft:
+    def __init__(self, index: Index, load: Callable[[Sequence[str]], list[Typed]]) -> None:
+        self.records: list[Record] = []
+        self.keys: dict[str, bytes] = {}
+        self._index = index
+        self._load = load
+
+    def add_checkpoint(
+        self,
+        serde: SerializerProtocol,
+        namespace: str,
+        parent_id: str | None,
+        checkpoint: Checkpoint,
+        metadata: CheckpointMetadata,
+        new_versions: ChannelVersions,
+    ) -> None:
+        parent = self._index.find(namespace, parent_id) if parent_id else None
+        values, versions = checkpoint["channel_values"], checkpoint["channel_versions"]
+        channels = {}
+        for channel in {**versions, **values}:
+            version = versions.get(channel)
+            old_version, old = parent.channels.get(channel, (None, None)) if parent else (None, None)
+            if old and version is not None and version == old_version and channel not in new_versions:
+                value: str | None = old
+            else:
+                value = self._add_value(serde.dumps_typed(values[channel]), old) if channel in values else None
+            channels[channel] = (version, value)
+        frame = self._add_value(serde.dumps_typed([{**checkpoint, "channel_values": {}}, metadata]))
+        run = None if (run_id := metadata.get("run_id")) is None else _names.run(str(run_id))
+        if run:
+            self.keys[run] = b""
+        delta_channels = list(metadata.get("counters_since_delta_snapshot") or ())
+        self.records.append(Saved(namespace, checkpoint["id"], parent_id, run, frame, channels, delta_channels))
+
+    def add_writes(self, address: Address, task_path: str, task: str, writes: Sequence[tuple[str, Typed]]) -> None:
+        for position, (channel, typed) in enumerate(writes):
+            slot = WRITES_IDX_MAP.get(channel, position)
+            self.records.append(Write(*address, task_path, task, slot, channel, self._add_value(typed)))
+
+    def _add_value(self, typed: Typed, earlier: str | None = None) -> str:
+        base = (earlier, self._load([earlier])[0][1]) if earlier and _delta.worth_sharing(typed[1]) else None
+        value = _delta.encode(_names.unique(), typed, self.keys, base)
+        self.records.append(value)
+        return value.id

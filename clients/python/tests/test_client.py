@@ -1,0 +1,160 @@
+import math
+import pickle
+import socketserver
+import threading
+from datetime import timedelta
+from http.server import BaseHTTPRequestHandler
+
+import pytest
+
+from harness import free_port, wait_for
+from stillpoint_client import (
+    Client,
+    EmptyState,
+    Fenced,
+    InvalidRequest,
+    NeedsResume,
+    NotFound,
+    TooLarge,
+    Unavailable,
+    WrongState,
+)
+
+
+@pytest.fixture
+def client(connect, shared_stack):
+    return connect(shared_stack.url)
+
+
+@pytest.fixture
+def lossy_url(shared_stack):
+    """The daemon, behind a proxy that drops the first answer to each path."""
+    seen = set()
+
+    class Relay(BaseHTTPRequestHandler):
+        def do_POST(self):
+            body = self.rfile.read(int(self.headers["Content-Length"]))
+            answer = shared_stack.http.post(self.path, content=body, headers=dict(self.headers))
+            if self.path in seen:
+                self.send_response_only(answer.status_code)
+                self.send_header("Content-Type", answer.headers["Content-Type"])
+                self.end_headers()
+                self.wfile.write(answer.content)
+            seen.add(self.path)
+
+    with socketserver.TCPServer(("127.0.0.1", 0), Relay) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield f"http://127.0.0.1:{server.server_address[1]}"
+        server.shutdown()
+
+
+def test_an_agent_with_an_awkward_id_goes_through_its_whole_life(client, name):
+    agent = client.agent(f"{name} team/7#x?%41:分析*")
+    saved = agent.checkpoint("a\0b", metadata={"note": "\0"}, write={"plan": b"\0\xff"}, pin=True)
+    assert (saved.agent, saved.subtask, saved.metadata, saved.pinned) == (agent.id, "a\0b", {"note": "\0"}, True)
+    assert saved.stores == ["secondary", "postgres"]
+
+    paused = agent.pause("waiting", by="ana")
+    assert agent.extend().stale_at - paused.stale_at == timedelta(days=7)
+    assert [info.agent for info in client.agents(prefix=name, state="paused")] == [agent.id]
+    with pytest.raises(WrongState) as refused:
+        agent.heartbeat()
+    assert refused.value.code == "paused"
+
+    assert agent.resume().source == "l1"
+    assert agent.complete().state == "completed"
+    assert agent.purge().state == "purged"
+    events = {event.event: event for event in agent.events()}
+    assert events["paused"].details["by"] == "ana"
+    with pytest.raises(Fenced):
+        agent.checkpoint(write={"late": b""})
+
+
+def test_history_can_be_filtered_compared_read_forked_and_restored(client, name):
+    agent = client.agent(name)
+    first = agent.checkpoint(metadata={"step": 1}, write={"a": b"1", "b": b"1"})
+    second = agent.checkpoint(metadata={"step": 2}, write={"a": b"2", "b": None, "c": b"2"})
+
+    assert list(agent.history(metadata={"step": 1})) == [first]
+    diff = agent.diff(first.seq, second.seq)
+    assert (diff.added, diff.changed, diff.removed) == (["c"], ["a"], ["b"])
+    assert agent.read("a", "c", seq=first.seq) == {"a": b"1"}
+    assert agent.fork(f"{name}:fork", seq=first.seq).checkpoint.sha256 == first.sha256
+    assert agent.restore(first.seq, store="postgres").source == "postgres"
+    assert agent.checkpoint().sha256 == first.sha256
+
+
+def test_each_redis_type_is_read_as_its_python_type(client, shared_stack, name):
+    agent, l1 = client.agent(name), shared_stack.redis()
+    prefix = agent.heartbeat().key_prefix
+    l1.rpush(prefix + "list", b"\xff", b"")
+    l1.sadd(prefix + "set", b"\0")
+    l1.hset(prefix + "hash", b"\xfe", b"v")
+    l1.zadd(prefix + "zset", {b"low": -math.inf, b"tenth": 0.1})
+    agent.checkpoint()
+    assert agent.read(prefix="") == {
+        "list": [b"\xff", b""],
+        "set": {b"\0"},
+        "hash": {b"\xfe": b"v"},
+        "zset": {b"low": -math.inf, b"tenth": 0.1},
+    }
+
+
+def test_a_list_goes_on_past_its_first_page(client, shared_stack):
+    for number in range(len(list(client.agents(prefix="paged:"))), 101):
+        shared_stack.post(f"paged:{number}", "heartbeat")
+    assert [info.agent for info in client.agents(prefix="paged:")] == [f"paged:{n}" for n in range(100, -1, -1)]
+
+
+def test_a_runtime_that_was_replaced_is_fenced_out(client, name):
+    old, new = client.agent(name), client.agent(name)
+    old.checkpoint(write={"owner": b"old"})
+    new.resume()
+    with pytest.raises(Fenced):
+        old.checkpoint(write={"owner": b"old again"})
+    new.checkpoint()
+    assert new.read("owner") == {"owner": b"old"}
+
+
+def test_a_runtime_whose_memory_stillpoint_restored_is_told_to_resume(stack):
+    with Client(stack.url) as client:
+        agent = client.agent("a")
+        agent.checkpoint(write={"key": b"value"})
+        stack.kill("l1", wipe=True)
+        wait_for("it is restored", lambda: agent.info().fence > agent.fence)
+        with pytest.raises(NeedsResume):
+            agent.checkpoint()
+        agent.resume()
+        assert agent.checkpoint().key_count == 1
+
+
+def test_each_refusal_has_its_type(client, name):
+    for bad in ["", "..", "{a}", "x:working", "\ud800"]:
+        with pytest.raises(InvalidRequest, match="invalid_agent"):
+            client.agent(bad).info()
+    with pytest.raises(NotFound):
+        client.agent(name).resume()
+    with pytest.raises(EmptyState):
+        client.agent(name).checkpoint()
+    with pytest.raises(TooLarge, match="limit") as refused:
+        client.agent(name).checkpoint("x" * 100_000)
+    copy = pickle.loads(pickle.dumps(refused.value))
+    assert (type(copy), copy.code, copy.status) == (TooLarge, "too_large", 413)
+
+
+def test_a_checkpoint_whose_answer_was_lost_is_taken_once(connect, client, lossy_url, name):
+    saved = connect(lossy_url).agent(name).checkpoint("only", write={"key": b"value"})
+    assert list(client.agent(name).history()) == [saved]
+
+
+def test_a_call_that_cannot_be_repeated_says_that_its_answer_was_lost(connect, client, lossy_url, name):
+    client.agent(name).checkpoint(write={"key": b"value"})
+    with pytest.raises(Unavailable):
+        connect(lossy_url).agent(name).fork(f"{name}:fork")
+    assert client.agent(f"{name}:fork").read("key") == {"key": b"value"}
+
+
+def test_a_daemon_that_stays_away_is_named(connect):
+    port = free_port()
+    with pytest.raises(Unavailable, match=f"127.0.0.1:{port}"):
+        connect(f"http://127.0.0.1:{port}", retry_for=0.05).agent("a").info()
