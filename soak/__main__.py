@@ -16,7 +16,7 @@ from soak.report import Breach, Report, Violation
 from soak.round import Round
 
 # Each round starts afresh. Refilling a wiped secondary takes as long as the history, and would crowd out the faults.
-FAULTS_PER_ROUND = 4 * len(FAULTS) + 1
+FAULTS_PER_ROUND = 4 * len(FAULTS)
 AUDIT_SECONDS = 90
 
 

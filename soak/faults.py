@@ -15,6 +15,8 @@ from soak.cluster import FROZEN_AFTER, STORE_TIMEOUT, Cluster, start_daemon
 from soak.proxy import Cut
 
 KILL, FREEZE, WIPE, LOST_TAIL = "kill -9", "freeze", "kill -9 and wipe", "kill -9 and cut the AOF"
+# A reset acts at once. A late request matters only if the call times out and its retry gets ahead.
+STRETCH = {Cut.RESET: 0.25, Cut.LATE_REQUEST: 2.5}
 
 
 @dataclass(frozen=True)
@@ -45,7 +47,7 @@ def inject(fault: Fault, cluster: Cluster, random: Random) -> None:
     stack = cluster.attached if fault.attached else cluster.supervised
     seconds = random.uniform(0.2, 1.8) * STORE_TIMEOUT
     if isinstance(fault.kind, Cut):
-        cluster.proxies[fault.target].cut(fault.kind, seconds / 4 if fault.kind is Cut.RESET else seconds)
+        cluster.proxies[fault.target].cut(fault.kind, seconds * STRETCH.get(fault.kind, 1))
     elif fault.kind == FREEZE:
         # Now and then for so long that the supervisor steps in.
         _freeze(stack, fault.target, FROZEN_AFTER * 1.5 if random.random() < 0.05 else seconds)

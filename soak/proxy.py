@@ -9,8 +9,8 @@ from urllib.parse import urlsplit
 
 from harness import free_port
 
-# So that a lost reply falls at any step of a call, not always at its first.
-REPLY_LOSS = 0.08
+# The share of packets that are lost or late, so that it happens at any step of a call, not always at its first.
+UNLUCKY = 0.05
 
 
 class Cut(StrEnum):
@@ -18,6 +18,7 @@ class Cut(StrEnum):
     BLACK_HOLE = "black hole"  # Bytes vanish. The connections that lost some are dropped at the end.
     STALL = "stall"  # Bytes wait, and arrive at the end even if their sender has given up.
     LOST_REPLY = "lost reply"  # Requests arrive. Some connections are dropped in place of a reply.
+    LATE_REQUEST = "late request"  # Some requests wait until the end, and those of other connections overtake them.
 
 
 class Proxy:
@@ -72,10 +73,11 @@ class Proxy:
     async def _pump(self, source: asyncio.StreamReader, sink: asyncio.StreamWriter, is_reply: bool) -> None:
         try:
             while data := await source.read(1 << 16):
-                cut = self._cut
-                if cut in (Cut.STALL, Cut.BLACK_HOLE):
+                cut, unlucky = self._cut, self._random.random() < UNLUCKY
+                late = cut is Cut.LATE_REQUEST and not is_reply and unlucky
+                if late or cut in (Cut.STALL, Cut.BLACK_HOLE):
                     await self._healed.wait()
-                lost = cut is Cut.LOST_REPLY and is_reply and self._random.random() < REPLY_LOSS
+                lost = cut is Cut.LOST_REPLY and is_reply and unlucky
                 if lost or cut is Cut.BLACK_HOLE or sink.is_closing():
                     return
                 sink.write(data)

@@ -91,7 +91,7 @@ class Round:
     def _inject(self, faults: Sequence[Fault], attached: bool, deadline: float) -> None:
         random, calling = Random(f"{self._seed}/{attached}"), self._apis[attached].calling
         for fault in (fault for fault in faults if fault.attached == attached):
-            if self._stop.wait(random.uniform(0.2, 0.6)) or time.monotonic() > deadline:
+            if self._stop.wait(random.uniform(0.1, 0.45)) or time.monotonic() > deadline:
                 return
             # Most of the time no call is in progress, and a fault then would show little.
             calling.clear()

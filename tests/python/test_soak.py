@@ -27,6 +27,7 @@ EACH_KIND = [
     Fault(Cut.RESET, "l1", attached=True),
     Fault(Cut.BLACK_HOLE, "secondary", attached=True),
     Fault(Cut.STALL, "l1", attached=True),
+    Fault(Cut.LATE_REQUEST, "postgres", attached=True),
     Fault(KILL, "daemon", attached=True),
 ]
 
