@@ -7,7 +7,7 @@ from http.server import BaseHTTPRequestHandler
 
 import pytest
 
-from harness import free_port, wait_for
+from harness import Stack, free_port, wait_for
 from stillpoint_client import (
     Client,
     EmptyState,
@@ -116,10 +116,15 @@ def test_a_runtime_that_was_replaced_is_fenced_out(client, name):
     assert new.read("owner") == {"owner": b"old"}
 
 
-def test_a_runtime_whose_memory_stillpoint_restored_is_told_to_resume(stack):
-    with Client(stack.url) as client:
+def test_a_runtime_outlives_the_daemon_and_is_told_to_resume_after_an_automatic_restore():
+    with Stack(api={"listen": f"127.0.0.1:{free_port()}"}) as stack, Client(stack.url) as client:
         agent = client.agent("a")
         agent.checkpoint(write={"key": b"value"})
+        stack.kill_daemon()
+        stack.start()
+        # It is never sent twice, so it must not go out on the connection that has died.
+        assert agent.restore().verified
+
         stack.kill("l1", wipe=True)
         wait_for("it is restored", lambda: agent.info().fence > agent.fence)
         with pytest.raises(NeedsResume):

@@ -31,7 +31,7 @@ def test_a_subtask_that_was_cut_short_is_undone_and_a_finished_one_is_skipped(cl
     assert session.agent.read("count") == {"count": b"2"}
 
 
-def test_a_session_beats_until_another_takes_the_agent_over(client, name, caplog):
+def test_a_session_beats_and_is_fenced_out_when_another_takes_the_agent_over(client, name, caplog):
     with Session(client.agent(name), heartbeat=0.01) as session:
         entered = session.agent.info().seen_at
         wait_for("a heartbeat", lambda: session.agent.info().seen_at > entered)

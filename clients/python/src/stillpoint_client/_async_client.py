@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 class AsyncClient:
-    """Connections to one daemon, for use in one event loop.
+    """Connections to one daemon.
 
     `timeout` bounds each attempt, and `retry_for` the time spent repeating a call after its first failure, in seconds.
     """

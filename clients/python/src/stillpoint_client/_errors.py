@@ -1,6 +1,8 @@
 """What a call can raise."""
 
-import httpx
+import json
+
+from ._http import Response
 
 
 class StillpointError(Exception):
@@ -67,12 +69,12 @@ _BY_STATUS: dict[int, type[StillpointError]] = {
 }
 
 
-def from_response(response: httpx.Response) -> StillpointError:
-    status = response.status_code
+def from_response(response: Response) -> StillpointError:
+    status = response.status
     try:
-        problem = response.json()
+        problem = json.loads(response.body)
         code, detail = str(problem["code"]), str(problem["detail"])
     except (ValueError, KeyError, TypeError):
         code = "unexpected_answer"
-        detail = f"The server answered {status} with {response.text[:200]!r}. Check that the URL is Stillpoint's."
+        detail = f"The server answered {status} with {response.body[:200]!r}. Check that the URL is Stillpoint's."
     return (_BY_CODE.get(code) or _BY_STATUS.get(status, StillpointError))(code, detail, status)

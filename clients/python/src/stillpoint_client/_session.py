@@ -8,7 +8,7 @@ from typing import Self
 
 from ._async_client import AsyncAgent
 from ._client import Agent
-from ._errors import NotFound, StillpointError, Unavailable, WrongState
+from ._errors import NotFound, StillpointError, WrongState
 from ._types import Diff
 
 _log = logging.getLogger("stillpoint_client")
@@ -73,8 +73,7 @@ class Session:
             try:
                 self.agent.heartbeat()
             except StillpointError as error:
-                if not _may_pass(self.agent.id, error):
-                    return
+                _log_missed_beat(self.agent.id, error)
 
 
 class AsyncSession:
@@ -127,8 +126,7 @@ class AsyncSession:
             try:
                 await self.agent.heartbeat()
             except StillpointError as error:
-                if not _may_pass(self.agent.id, error):
-                    return
+                _log_missed_beat(self.agent.id, error)
 
 
 def _raise_unless_new(error: NotFound | WrongState) -> None:
@@ -140,7 +138,6 @@ def _differs(diff: Diff) -> bool:
     return diff.added_count + diff.changed_count + diff.removed_count > 0
 
 
-def _may_pass(agent: str, error: StillpointError) -> bool:
-    """Logs a failed heartbeat. It is not raised: whatever lasts fails the next checkpoint too."""
+def _log_missed_beat(agent: str, error: StillpointError) -> None:
+    """Not raised: a cause that lasts fails the next checkpoint too."""
     _log.warning("A heartbeat of %s failed. %s", agent, error)
-    return isinstance(error, Unavailable)

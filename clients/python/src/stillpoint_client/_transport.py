@@ -1,16 +1,17 @@
-"""Sending calls over HTTP, and repeating those that may succeed later."""
+"""Sending calls, and repeating those that may succeed later."""
 
 import asyncio
 import json
 import random
 import time
 from collections.abc import AsyncIterator, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
-
-import httpx
+from urllib.parse import urlencode
 
 from ._calls import Call, Page
 from ._errors import Unavailable, from_response
+from ._http import Connections, NoAnswer, Request, Response
 
 T = TypeVar("T")
 
@@ -18,23 +19,27 @@ DEFAULT_URL = "http://127.0.0.1:7480"
 DEFAULT_TIMEOUT = 300.0
 DEFAULT_RETRY_FOR = 30.0
 
-_CONNECT_TIMEOUT = 5.0
+_MAX_ASYNC_CALLS = 64
 _FIRST_DELAY = 0.05
 _LONGEST_DELAY = 2.0
-_NEVER_SENT = (httpx.ConnectError, httpx.ConnectTimeout, httpx.PoolTimeout)
+
+
+def workers() -> ThreadPoolExecutor:
+    """For async callers. The event loop's own pool has a handful of threads, and other work to do."""
+    return ThreadPoolExecutor(_MAX_ASYNC_CALLS, "stillpoint")
 
 
 class Transport:
     def __init__(self, url: str, timeout: float, retry_for: float) -> None:
-        self._http = httpx.Client(**_options(url, timeout))
+        self._connections = Connections(url, timeout)
         self._retry_for = retry_for
 
     def send(self, call: Call[T]) -> T:
-        request, retries = _request(self._http, call), _Retries(call, self._retry_for)
+        request, retries = _request(call), _Retries(call, self._retry_for)
         while True:
             try:
-                return _answer(call, self._http.send(request))
-            except (httpx.TransportError, Unavailable) as error:
+                return _answer(call, self._connections.exchange(request))
+            except (NoAnswer, Unavailable) as error:
                 time.sleep(retries.delay_after(error))
 
     def items(self, call: Call[Page[T]]) -> Iterator[T]:
@@ -46,20 +51,23 @@ class Transport:
             call = call.with_arguments(cursor=cursor)
 
     def close(self) -> None:
-        self._http.close()
+        self._connections.close()
 
 
 class AsyncTransport:
     def __init__(self, url: str, timeout: float, retry_for: float) -> None:
-        self._http = httpx.AsyncClient(**_options(url, timeout))
+        self._connections = Connections(url, timeout)
         self._retry_for = retry_for
+        self._workers = workers()
 
     async def send(self, call: Call[T]) -> T:
-        request, retries = _request(self._http, call), _Retries(call, self._retry_for)
+        request, retries = _request(call), _Retries(call, self._retry_for)
         while True:
             try:
-                return _answer(call, await self._http.send(request))
-            except (httpx.TransportError, Unavailable) as error:
+                return _answer(
+                    call, await asyncio.wrap_future(self._workers.submit(self._connections.exchange, request))
+                )
+            except (NoAnswer, Unavailable) as error:
                 await asyncio.sleep(retries.delay_after(error))
 
     async def items(self, call: Call[Page[T]]) -> AsyncIterator[T]:
@@ -72,7 +80,8 @@ class AsyncTransport:
             call = call.with_arguments(cursor=cursor)
 
     async def close(self) -> None:
-        await self._http.aclose()
+        await asyncio.to_thread(self._workers.shutdown)
+        self._connections.close()
 
 
 class _Retries:
@@ -82,41 +91,28 @@ class _Retries:
         self._deadline: float | None = None
         self._delay = _FIRST_DELAY
 
-    def delay_after(self, error: httpx.TransportError | Unavailable) -> float:
+    def delay_after(self, error: NoAnswer | Unavailable) -> float:
         """How long to wait before the next attempt. Raises if there is to be none."""
         now = time.monotonic()
         self._deadline = self._deadline or now + self._retry_for
-        refused = error.status in (429, 503) if isinstance(error, Unavailable) else isinstance(error, _NEVER_SENT)
+        refused = error.status in (429, 503) if isinstance(error, Unavailable) else not error.sent
         if now < self._deadline and (refused or self._repeatable):
             delay, self._delay = self._delay, min(self._delay * 2, _LONGEST_DELAY)
             return min(random.uniform(delay / 2, delay), self._deadline - now)
         if isinstance(error, Unavailable):
             raise error
-        address = error.request.url.netloc.decode()
-        detail = f"No answer from {address} ({error!r}). Check that `stillpoint up` runs there."
-        raise Unavailable("unreachable", detail) from error
+        raise Unavailable("unreachable", f"{error} Check that `stillpoint up` runs there.") from error
 
 
-def _options(url: str, timeout: float) -> dict[str, Any]:
-    if not url.startswith(("http://", "https://")):
-        raise ValueError(f"The URL must be that of Stillpoint's HTTP API, such as {DEFAULT_URL}.")
-    return {
-        "base_url": url,
-        "timeout": httpx.Timeout(timeout, connect=min(timeout, _CONNECT_TIMEOUT)),
-        # The daemon listens on loopback, which a proxy named in HTTP_PROXY cannot reach.
-        "trust_env": url.startswith("https://"),
-    }
-
-
-def _request(http: httpx.Client | httpx.AsyncClient, call: Call[Any]) -> httpx.Request:
+def _request(call: Call[Any]) -> Request:
     given = {name: value for name, value in call.arguments.items() if value is not None}
     if call.method != "POST":
-        return http.build_request(call.method, call.path, params=given)
-    headers = {"Content-Type": "application/json", **call.headers}
-    return http.build_request("POST", call.path, content=json.dumps(given, allow_nan=False), headers=headers)
+        return Request(call.method, f"{call.path}?{urlencode(given)}" if given else call.path, None, {})
+    body = json.dumps(given, allow_nan=False).encode()
+    return Request("POST", call.path, body, {"Content-Type": "application/json", **call.headers})
 
 
-def _answer(call: Call[T], response: httpx.Response) -> T:
-    if not response.is_success or response.headers.get("Content-Type") != "application/json":
+def _answer(call: Call[T], response: Response) -> T:
+    if response.status >= 300 or not (response.content_type or "").startswith("application/json"):
         raise from_response(response)
-    return call.read(response.json())
+    return call.read(json.loads(response.body))

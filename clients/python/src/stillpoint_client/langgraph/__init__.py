@@ -4,7 +4,7 @@ A thread is a log of entries, each an immutable key with a unique name, so that 
 The whole log is in the agent's latest checkpoint, which retention never drops.
 
 - `_saver`, `_config`: LangGraph's interface
-- `_threads`, `_thread`, `_index`: copies of logs, kept in step with the daemon through `_keys`
+- `_threads`, `_thread`, `_index`, `_cache`: copies of logs, kept in step with the daemon through `_keys`
 - `_draft`, `_batch`: writing; `_reader`: reading; `_compact`: freeing deleted history
 - `_records`, `_delta`, `_names`: the stored format
 """

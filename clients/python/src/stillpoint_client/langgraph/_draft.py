@@ -15,6 +15,8 @@ class Draft:
     def __init__(self, index: Index, load: Callable[[Sequence[str]], list[Typed]]) -> None:
         self.records: list[Record] = []
         self.keys: dict[str, bytes] = {}
+        self.contents: dict[str, bytes | None] = {}
+        """The large channel values that the next step will build on, and None for those that they replace."""
         self._index = index
         self._load = load
 
@@ -36,7 +38,9 @@ class Draft:
             if old and version is not None and version == old_version and channel not in new_versions:
                 value: str | None = old
             else:
-                value = self._add_value(serde.dumps_typed(values[channel]), old) if channel in values else None
+                value = self._add_channel_value(serde.dumps_typed(values[channel]), old) if channel in values else None
+                if old:
+                    self.contents[old] = None
             channels[channel] = (version, value)
         frame = self._add_value(serde.dumps_typed([{**checkpoint, "channel_values": {}}, metadata]))
         run = None if (run_id := metadata.get("run_id")) is None else _names.run(str(run_id))
@@ -50,8 +54,14 @@ class Draft:
             slot = WRITES_IDX_MAP.get(channel, position)
             self.records.append(Write(*address, task_path, task, slot, channel, self._add_value(typed)))
 
-    def _add_value(self, typed: Typed, earlier: str | None = None) -> str:
-        base = (earlier, self._load([earlier])[0][1]) if earlier and _delta.worth_sharing(typed[1]) else None
+    def _add_channel_value(self, typed: Typed, earlier: str | None) -> str:
+        if not _delta.worth_sharing(typed[1]):
+            return self._add_value(typed)
+        id = self._add_value(typed, (earlier, self._load([earlier])[0][1]) if earlier else None)
+        self.contents[id] = bytes(typed[1])
+        return id
+
+    def _add_value(self, typed: Typed, base: tuple[str, bytes] | None = None) -> str:
         value = _delta.encode(_names.unique(), typed, self.keys, base)
         self.records.append(value)
         return value.id

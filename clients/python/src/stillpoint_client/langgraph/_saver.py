@@ -4,7 +4,6 @@ import asyncio
 import contextvars
 import heapq
 from collections.abc import AsyncIterator, Callable, Iterator, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import islice
 from typing import Any, Self, TypeVar
@@ -21,7 +20,7 @@ from langgraph.checkpoint.base import (
 )
 from langgraph.checkpoint.serde.base import SerializerProtocol
 
-from .._transport import DEFAULT_RETRY_FOR, DEFAULT_TIMEOUT, DEFAULT_URL, Transport
+from .._transport import DEFAULT_RETRY_FOR, DEFAULT_TIMEOUT, DEFAULT_URL, Transport, workers
 from . import _names
 from ._batch import Change
 from ._config import config_of, merged_metadata, namespace_of, thread_of
@@ -31,8 +30,6 @@ from ._records import Saved
 from ._threads import Threads
 
 T = TypeVar("T")
-
-_MAX_ASYNC_CALLS = 64
 
 
 class StillpointSaver(BaseCheckpointSaver[int]):
@@ -55,8 +52,7 @@ class StillpointSaver(BaseCheckpointSaver[int]):
         super().__init__(serde=serde)
         self._transport = Transport(url, timeout, retry_for)
         self._threads = Threads(self._transport, prefix)
-        # Not the event loop's own pool, which has a handful of workers and other work to do.
-        self._workers = ThreadPoolExecutor(_MAX_ASYNC_CALLS, "stillpoint-saver")
+        self._workers = workers()
 
     def agent_id(self, thread_id: object) -> str:
         """The agent to pause, resume or inspect for a thread."""

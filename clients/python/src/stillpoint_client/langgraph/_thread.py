@@ -14,6 +14,7 @@ from typing import TypeVar
 from .._errors import Corrupt, Fenced, NeedsResume, NotFound, Unavailable, WrongState
 from . import _compact, _delta, _names
 from ._batch import Batcher, Change
+from ._cache import Cache
 from ._delta import Typed
 from ._draft import Draft
 from ._index import Index
@@ -24,7 +25,6 @@ T = TypeVar("T")
 
 _ATTEMPTS = 12
 _BACKOFF_SECONDS = 0.02
-_MAX_CACHED_PART_BYTES = 64 << 20
 _KEYS_PER_COPY = 256
 
 
@@ -40,14 +40,13 @@ class Thread:
         self._entries: dict[str, list[Record]] = {}
         self._position = 0
         self._index = Index()
-        self._parts: dict[str, bytes] = {}
-        self._part_bytes = 0
+        self._cache = Cache()
         # Set when the thread is purged under a run, whose late writes must not bring it back.
         self._cut_off = False
 
     @property
     def size(self) -> int:
-        return self._index.size + self._part_bytes
+        return self._index.size + self._cache.size
 
     def read(self, query: Callable[[Index], T], *, fresh: bool = True) -> T:
         """Runs `query`, which may call `load`. Unless `fresh`, the copy is not first compared with the daemon's."""
@@ -57,7 +56,11 @@ class Thread:
             return answer
 
     def load(self, ids: Sequence[str]) -> list[Typed]:
-        return _delta.decode(ids, self._index.values, self._fetch_parts)
+        values = self._index.values
+        found = {id: (values[id].type, content) for id in ids if (content := self._cache.get(id))}
+        rest = [id for id in ids if id not in found]
+        found.update(zip(rest, _delta.decode(rest, values, self._fetch_parts), strict=True))
+        return [found[id] for id in ids]
 
     def append(self, change: Change) -> None:
         self._batcher.submit(change, self._commit)
@@ -116,10 +119,10 @@ class Thread:
 
     def _adopt(self, names: set[str], entries: dict[str, list[Record]]) -> None:
         self._cut_off |= bool(self._entries) and not entries
+        if not self._names <= names:
+            self._cache = Cache()
         self._names, self._entries, self._index = names, entries, Index(entries.values())
         self._position = max(map(_names.position, entries), default=0)
-        self._parts = {name: content for name, content in self._parts.items() if name in names}
-        self._part_bytes = sum(map(len, self._parts.values()))
 
     def _commit(self, changes: list[Change]) -> None:
         def store() -> None:
@@ -129,6 +132,9 @@ class Thread:
             drafts = [draft for change in changes if not change.outcome.done() and (draft := self._stage(change))]
             if records := [record for draft in drafts for record in draft.records]:
                 self._add_entry(records, {name: content for draft in drafts for name, content in draft.keys.items()})
+            for draft in drafts:
+                for id, content in draft.contents.items():
+                    self._cache.put(id, content)
 
         with self._lock:
             self._attempt(store, fresh=self._fence is None)
@@ -152,7 +158,6 @@ class Thread:
         self._write([(key, content) for key, content in keys.items() if key not in self._names])
         self._entries[name] = records
         self._index.add(records)
-        self._cache_parts({key: content for key, content in keys.items() if key.startswith(_names.PART)})
 
     def _write(self, pairs: list[Pair]) -> None:
         label = [] if _names.THREAD in self._names else [(_names.THREAD, _names.to_bytes(self._id))]
@@ -197,13 +202,8 @@ class Thread:
             self._cut_off = False
 
     def _fetch_parts(self, names: Sequence[str]) -> dict[str, bytes]:
-        fetched = self._keys.fetch([name for name in dict.fromkeys(names) if name not in self._parts])
-        parts = {name: fetched[name] if name in fetched else self._parts[name] for name in names}
-        self._cache_parts(fetched)
-        return parts
-
-    def _cache_parts(self, parts: dict[str, bytes]) -> None:
-        self._parts.update(parts)
-        self._part_bytes += sum(map(len, parts.values()))
-        while self._part_bytes > _MAX_CACHED_PART_BYTES:
-            self._part_bytes -= len(self._parts.pop(next(iter(self._parts))))
+        cached = {name: content for name in names if (content := self._cache.get(name))}
+        fetched = self._keys.fetch(list(set(names) - cached.keys()))
+        for name, content in fetched.items():
+            self._cache.put(name, content)
+        return cached | fetched
