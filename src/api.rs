@@ -91,10 +91,14 @@ fn describe_problems(document: &mut utoipa::openapi::OpenApi) {
 impl IntoResponse for Error {
     fn into_response(self) -> Response {
         let status = StatusCode::from_u16(self.code.status()).unwrap_or(StatusCode::INTERNAL_SERVER_ERROR);
-        if self.is_ours() {
-            tracing::warn!(code = self.code.name(), "{}", crate::text::printable(&self.detail));
-        }
         let retry = matches!(status.as_u16(), 429 | 503).then_some([(header::RETRY_AFTER, "1")]);
-        (status, retry, [(header::CONTENT_TYPE, PROBLEM_JSON)], Json(Problem::from(self))).into_response()
+        (
+            status,
+            retry,
+            [(header::CONTENT_TYPE, PROBLEM_JSON)],
+            axum::Extension(self.clone()),
+            Json(Problem::from(self)),
+        )
+            .into_response()
     }
 }

@@ -98,7 +98,7 @@ async fn connect(
     let links = [link(Tier::L1)?, link(Tier::L2)?, link(Tier::Secondary)?];
     let postgres = Postgres::open(&supervisor.url("postgres")?, settings).await?;
     let id = identity::establish(settings, data, &postgres, &links, rebuild).await?;
-    let engine = Engine::new(settings.clone(), id, links, postgres);
+    let engine = Engine::new(settings.clone(), id.clone(), links.map(|link| link.for_deployment(&id)), postgres);
     engine.postgres().add_event_partitions().await?;
     engine.memory.keep_connected().await?;
     if rebuild {
@@ -161,7 +161,11 @@ fn summarise(deployment: &Deployment, data: &DataDir, api: &str, api_port: &Port
         ));
     }
     if settings.log.format == config::LogFormat::Json {
-        return tracing::info!(env = %settings.env, data_dir = %data.root().display(), servers = ?lines, "ready");
+        let servers: Vec<String> = lines
+            .iter()
+            .map(|(name, address, note)| format!("{name} {address} {note}").trim_end().to_owned())
+            .collect();
+        return tracing::info!(env = %settings.env, data_dir = %data.root().display(), servers = servers.join(", "), "ready");
     }
     let rows: String = lines
         .iter()

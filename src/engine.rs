@@ -117,6 +117,10 @@ impl Engine {
         &self.stores.secondary
     }
 
+    pub(crate) fn is_enrolled(&self, id: &AgentId) -> bool {
+        self.enrolled.lock().contains(id)
+    }
+
     pub(crate) fn ensure_not_behind(&self) -> Result<()> {
         if self.behind.load(Ordering::SeqCst) { Err(behind()) } else { Ok(()) }
     }

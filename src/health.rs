@@ -17,6 +17,8 @@ use crate::{
     types::{ServerStatus, Status},
 };
 
+/// A write's own buffers count against `maxmemory`, so a server refuses writes a little below it.
+const FULL: f64 = 0.99;
 const PROBE_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// A running deployment: what the routes and the background jobs work on.
@@ -104,7 +106,7 @@ impl Deployment {
         let redis = |tier: Tier| {
             let mut server = self.server(tier.name(), self.link(tier).address(), probes.redis(tier).as_ref().err());
             if let Ok(info) = probes.redis(tier) {
-                let full = (tier != Tier::L2 && info.memory_share() >= 1.0)
+                let full = (tier != Tier::L2 && info.memory_share() >= FULL)
                     .then(|| "it is at its maxmemory, and refuses writes".to_owned());
                 (server.up, server.problem) = (!info.is_on("loading"), refusal(tier, info).or(full));
                 server.version = ["valkey_version", "redis_version"]

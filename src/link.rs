@@ -1,8 +1,16 @@
 //! Connections to one Redis server, with a deadline on every call and errors that name the tier.
 
-use std::{collections::HashMap, fmt::Display, str::FromStr, time::Duration};
+mod pools;
 
-use deadpool_redis::{Manager, Pool, PoolError};
+use std::{
+    collections::HashMap,
+    fmt::Display,
+    str::FromStr,
+    sync::{Arc, atomic::Ordering},
+    time::Duration,
+};
+
+use pools::{Doubt, Pools};
 use redis::{
     AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, IntoConnectionInfo, Pipeline, ProtocolVersion,
     RedisResult,
@@ -16,38 +24,36 @@ use crate::{
     metrics::METRICS,
 };
 
-/// Above what the daemon's own limits let it use, so that no operation waits for another's connection.
-const MAX_CONNECTIONS: usize = 1024;
-
 #[derive(Clone)]
 pub(crate) struct Link {
     pub(crate) tier: Tier,
     target: ConnectionInfo,
-    pool: Pool,
+    pools: Arc<Pools>,
     timeout: Duration,
     counted: bool,
 }
 
 impl Link {
+    /// A link for probes and scratch servers. Its calls stay out of the metrics.
     pub(crate) fn new(tier: Tier, url: &Secret, timeout: Duration) -> Result<Self> {
-        let invalid = || {
+        let target = url.expose().into_connection_info().map_err(|_| {
             Code::InvalidRequest
                 .because(format!("{tier}.url is not a usable Redis URL; write redis://[user:password@]host:port[/db]"))
-        };
-        let target = url
-            .expose()
-            .into_connection_info()
-            .map_err(|_| invalid())?
-            .set_tcp_settings(TcpSettings::default().set_nodelay(true));
-        let manager = Manager::new_with_config(speaking(&target, ProtocolVersion::RESP2), deadlines(timeout))
-            .map_err(|_| invalid())?;
-        let pool = Pool::builder(manager).max_size(MAX_CONNECTIONS).build().map_err(|_| invalid())?;
-        Ok(Self { tier, target, pool, timeout, counted: true })
+        })?;
+        let target =
+            speaking(&target.set_tcp_settings(TcpSettings::default().set_nodelay(true)), ProtocolVersion::RESP2);
+        let pools = Arc::new(Pools::new(target.clone(), deadlines(timeout), None));
+        Ok(Self { tier, target, pools, timeout, counted: false })
     }
 
-    /// Keeps its calls out of the metrics: it goes to a scratch server, or probes one that may not be up yet.
-    pub(crate) fn uncounted(self) -> Self {
-        Self { counted: false, ..self }
+    /// The link on which a deployment works: no command that it has given up on runs after a later one.
+    pub(crate) fn for_deployment(self, id: &str) -> Self {
+        let family = format!("stillpoint:{id}:{}:", self.tier);
+        Self {
+            pools: Arc::new(Pools::new(self.target.clone(), deadlines(self.timeout), Some(family))),
+            counted: true,
+            ..self
+        }
     }
 
     /// Host and port, with no credentials.
@@ -56,19 +62,17 @@ impl Link {
     }
 
     pub(crate) async fn connect(&self) -> Result<Connection> {
-        match tokio::time::timeout(self.timeout, self.pool.get()).await {
-            Ok(Ok(pooled)) => Ok(Connection {
-                tier: self.tier,
-                counted: self.counted,
-                inner: (*pooled).clone(),
-                _pooled: Some(pooled),
-            }),
-            Ok(Err(PoolError::Backend(error))) => count(self.tier, self.counted, Err(failed(self.tier, error))),
-            Ok(Err(error)) => count(self.tier, self.counted, Err(failed(self.tier, error))),
-            Err(_) => {
-                count(self.tier, self.counted, Err(failed(self.tier, format!("no answer within {:?}", self.timeout))))
-            }
-        }
+        let pooled = match tokio::time::timeout(self.timeout, self.pools.get()).await {
+            Ok(pooled) => explain(self.tier, pooled),
+            Err(_) => Err(failed(self.tier, format!("no answer within {:?}", self.timeout))),
+        };
+        let (pooled, doubt) = pooled.or_else(|error| count(self.tier, self.counted, Err(error)))?;
+        Ok(Connection {
+            tier: self.tier,
+            counted: self.counted,
+            inner: (*pooled).clone(),
+            pooled: Some((pooled, doubt)),
+        })
     }
 
     /// A RESP3 connection outside the pool. It never reconnects, so while it works the server is the same process.
@@ -78,7 +82,7 @@ impl Link {
             client.get_multiplexed_async_connection_with_config(&deadlines(self.timeout).set_push_sender(pushes)).await
         };
         let inner = count(self.tier, self.counted, explain(self.tier, connect.await))?;
-        Ok(Connection { tier: self.tier, counted: self.counted, inner, _pooled: None })
+        Ok(Connection { tier: self.tier, counted: self.counted, inner, pooled: None })
     }
 
     pub(crate) async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T> {
@@ -175,16 +179,23 @@ pub(crate) struct Connection {
     tier: Tier,
     counted: bool,
     inner: MultiplexedConnection,
-    _pooled: Option<deadpool_redis::Connection>,
+    pooled: Option<(deadpool_redis::Connection, Doubt)>,
 }
 
 impl Connection {
     pub(crate) async fn query<T: FromRedisValue>(&self, command: &Cmd) -> Result<T> {
-        count(self.tier, self.counted, explain(self.tier, command.query_async(&mut self.inner.clone()).await))
+        self.conclude(command.query_async(&mut self.inner.clone()).await)
     }
 
     pub(crate) async fn pipeline<T: FromRedisValue>(&self, pipeline: &Pipeline) -> Result<T> {
-        count(self.tier, self.counted, explain(self.tier, pipeline.query_async(&mut self.inner.clone()).await))
+        self.conclude(pipeline.query_async(&mut self.inner.clone()).await)
+    }
+
+    fn conclude<T>(&self, outcome: RedisResult<T>) -> Result<T> {
+        if let (Err(error), Some((_, doubt))) = (&outcome, &self.pooled) {
+            doubt.fetch_or(error.is_io_error(), Ordering::SeqCst);
+        }
+        count(self.tier, self.counted, explain(self.tier, outcome))
     }
 
     pub(crate) async fn info(&self) -> Result<Info> {

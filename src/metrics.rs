@@ -1,14 +1,14 @@
 //! The counters and histograms that the daemon keeps. What is read from the servers at each scrape is in `health::gauges`.
 
-use std::{sync::LazyLock, time::Instant};
+use std::{
+    sync::LazyLock,
+    time::{Duration, Instant},
+};
 
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Opts, Registry, core::Collector};
 use strum::VariantArray;
 
-use crate::{
-    error::Result,
-    types::{Recovery, Source},
-};
+use crate::{error::Result, types::Source};
 
 pub(crate) const SERVERS: [&str; 4] = ["l1", "l2", "secondary", "postgres"];
 const LATENCY_MS: &[f64] =
@@ -137,7 +137,7 @@ pub(crate) fn record_save<T>(started: Instant, outcome: &Result<T>) {
     }
 }
 
-pub(crate) fn record_recovery(started: Instant, recovery: &Recovery) {
-    METRICS.restore_latency.observe(started.elapsed().as_secs_f64() * 1000.0);
-    METRICS.recoveries.with_label_values(&[<&str>::from(recovery.source)]).inc();
+pub(crate) fn record_recovery(took: Duration, source: Source) {
+    METRICS.restore_latency.observe(took.as_secs_f64() * 1000.0);
+    METRICS.recoveries.with_label_values(&[<&str>::from(source)]).inc();
 }

@@ -75,6 +75,9 @@ impl<T> std::ops::IndexMut<Store> for PerStore<T> {
 #[derive(Clone, Debug)]
 pub(crate) struct Owner {
     pub(crate) no: i64,
+    /// Of its row, as last read or saved. Every commit and deletion in PostgreSQL names it, so that one which was
+    /// delayed in the network does nothing to newer work.
+    version: i64,
     pub(crate) id: AgentId,
 }
 

@@ -63,8 +63,12 @@ pub(super) async fn admit(State(guard): State<Guard>, request: Request, next: Ne
         tracing::error_span!("call", request_id = id, method = %request.method(), path = request.uri().path()),
         Instant::now(),
     );
+    let is_probe = request.uri().path() == "/readyz";
     let mut response = async { guard.run(request, next).await.into_response() }.instrument(span.clone()).await;
     let status = response.status().as_u16();
+    if let Some(error) = response.extensions().get::<Error>().filter(|error| error.is_ours() && !is_probe) {
+        tracing::warn!(parent: &span, code = error.code.name(), "{}", crate::text::printable(&error.detail));
+    }
     tracing::debug!(parent: &span, status, ms = started.elapsed().as_secs_f64() * 1000.0, "answered");
     METRICS.requests.with_label_values(&[format!("{}xx", status / 100)]).inc();
     response

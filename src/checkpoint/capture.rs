@@ -148,7 +148,12 @@ impl Held {
         view.pause_writers(limit).await?;
         let round = async {
             view.barrier().await?;
-            self.round(view, revision, quota).await
+            self.round(view, revision, quota).await?;
+            // Time does not pause: a large key may expire while it is read.
+            if view.keys().dirty_count() > 0 && started.elapsed() < limit {
+                self.round(view, revision, quota).await?;
+            }
+            Ok(())
         };
         let round = round.await;
         let steady = view.keys().dirty_count() == 0 && started.elapsed() < limit;

@@ -3,7 +3,6 @@
 use std::{collections::HashSet, sync::Arc};
 
 use base64::{Engine as _, engine::general_purpose::STANDARD};
-use futures::{StreamExt, TryStreamExt, stream};
 use serde_json::{Value, json};
 
 use super::{Details, Goal};
@@ -12,7 +11,7 @@ use crate::{
     engine::{Engine, Held},
     error::{Code, Result},
     format::{
-        Element, ElementReader, Entry, NodeRef, ValueType,
+        Blob, Element, ElementReader, Entry, NodeRef, ValueType,
         tree::{self, Difference, Walk},
     },
     store::{
@@ -24,6 +23,7 @@ use crate::{
 };
 
 const MAX_READ_KEYS: usize = 10_000;
+const VALUES_PER_FETCH: usize = 256;
 const MAX_DIFF_NAMES: u32 = 100_000;
 /// What an item adds to an answer beside its name and value.
 const ITEM_OVERHEAD: u64 = 64;
@@ -73,24 +73,18 @@ impl Engine {
         let mut entries = self.select(&fetcher, record.root, &request).await?;
         entries.sort_by(|a, b| a.key.cmp(&b.key));
         entries.dedup_by(|a, b| a.key == b.key);
-        let show = |entry: Entry| {
-            let (fetcher, request) = (&fetcher, &request);
-            async move {
-                let value = if request.names_only {
-                    Value::Null
-                } else {
-                    render(&entry, &entry.value.read(fetcher).await?, request.encoding)?
-                };
+        let mut items = Vec::new();
+        for entries in entries.chunks(VALUES_PER_FETCH) {
+            let blobs: Vec<&Blob> = entries.iter().filter(|_| !request.names_only).map(|entry| &entry.value).collect();
+            let mut contents = Blob::read_all(&blobs, &fetcher).await?.into_iter();
+            for entry in entries {
+                let value =
+                    contents.next().map_or(Ok(Value::Null), |content| render(entry, &content, request.encoding))?;
                 let key = encode(&entry.key, request.encoding);
-                Ok::<_, crate::error::Error>(KeyValue {
-                    key,
-                    r#type: entry.value_type.to_string(),
-                    bytes: entry.value.len(),
-                    value,
-                })
+                items.push(KeyValue { key, r#type: entry.value_type.to_string(), bytes: entry.value.len(), value });
             }
-        };
-        Ok(Values { seq: record.seq, items: stream::iter(entries).map(show).buffered(4).try_collect().await? })
+        }
+        Ok(Values { seq: record.seq, items })
     }
 
     async fn select(&self, fetcher: &Fetcher, root: NodeRef, request: &ReadRequest) -> Result<Vec<Entry>> {
@@ -145,8 +139,11 @@ impl Engine {
         if to == *id {
             return Err(exists());
         }
-        // Checked first, so that a fork of nothing leaves no new agent behind.
+        // Checked first, so that a fork that is refused leaves no new agent behind.
         self.checkpoint_row(&self.row(id).await?, request.seq).await?;
+        if self.memory.view(&to).await?.has_keys().await? {
+            return Err(exists());
+        }
         // Always in the same order, so that two forks cannot wait for each other.
         let (source, mut target) = match *id < to {
             true => (self.hold(id).await?, self.hold_for_checkpoint(&to, true).await?),

@@ -1,6 +1,6 @@
 //! Making a checkpoint the agent's state: verify it, salvage what L1 holds, replace the keys, and commit.
 
-use std::{collections::HashSet, sync::Arc, time::Instant};
+use std::{collections::HashSet, sync::Arc};
 
 use super::{Details, Verified};
 use crate::{
@@ -37,7 +37,6 @@ impl Restored {
 
 impl Engine {
     pub(crate) async fn restore(self: &Arc<Self>, id: &AgentId, request: RestoreRequest) -> Result<Recovery> {
-        let started = Instant::now();
         let only = match request.from {
             None => None,
             Some(Source::Secondary) => Some(Store::Secondary),
@@ -51,9 +50,7 @@ impl Engine {
         let mut view = held.view().await?;
         let verified = held.verify(&view, request.seq, only).await?;
         let restored = held.overwrite(&mut view, verified, State::Active).await?;
-        let recovery = held.hand_over(restored, "restored").await?;
-        metrics::record_recovery(started, &recovery);
-        Ok(recovery)
+        held.hand_over(restored, "restored").await
     }
 }
 
@@ -149,6 +146,7 @@ impl Held {
             .with("skipped", &skipped);
         self.save(Update { checkpoint: appended.then(|| latest.row.clone()), ..event.into() }).await?;
         failpoint::reach("restore.committed");
+        metrics::record_recovery(self.held_for(), source);
         if !secondary_down {
             self.mirror_owed([&mut latest].into_iter().chain(&mut salvage).collect()).await;
         }

@@ -2,7 +2,7 @@
 
 use std::collections::HashSet;
 
-use super::{Cut, Goal};
+use super::Goal;
 use crate::{
     engine::{Held, Stored},
     error::{Code, Result},
@@ -31,7 +31,9 @@ impl Held {
             if self.is_within(cut.root, safe).await? {
                 return Ok(None);
             }
-            match self.check_salvage(cut, safe).await {
+            let earlier = self.salvage_that_holds(cut.root).await?;
+            match self.check_salvage(earlier.as_ref().map_or(cut.root, |earlier| earlier.record.root), safe).await {
+                Ok(()) if earlier.is_some() => return Ok(earlier),
                 Ok(()) => {}
                 // It shares a damaged object, which has now been set aside. Reading L1 again replaces it.
                 Err(error) if error.code == Code::Corrupt => {
@@ -71,6 +73,17 @@ impl Held {
         self.salvage(view, None).await
     }
 
+    /// The salvage that an interrupted restore took, if it holds all of `live`.
+    async fn salvage_that_holds(&self, live: NodeRef) -> Result<Option<Stored>> {
+        let newest = match self.row.restoring {
+            Some(_) => self.engine.postgres().checkpoints(self.owner(), u64::MAX, 1).await?.0.pop(),
+            None => None,
+        };
+        let Some(row) = newest.filter(|row| row.kind == Kind::Salvage.to_string()) else { return Ok(None) };
+        let Ok(stored) = self.engine.open(self.owner(), row).await else { return Ok(None) };
+        Ok(self.is_within(live, Some(stored.record.root)).await.unwrap_or(false).then_some(stored))
+    }
+
     /// Whether every key under `live` is under `other` with the same value.
     async fn is_within(&self, live: NodeRef, other: Option<NodeRef>) -> Result<bool> {
         let Some(other) = other.filter(|_| live.keys > 0) else { return Ok(live.keys == 0) };
@@ -81,11 +94,11 @@ impl Held {
     }
 
     /// Reads back what the salvage does not share with `safe`: it is about to be the only copy.
-    async fn check_salvage(&self, cut: Cut, safe: Option<NodeRef>) -> Result<()> {
+    async fn check_salvage(&self, root: NodeRef, safe: Option<NodeRef>) -> Result<()> {
         let (mut seen, cached) = (HashSet::new(), self.fetcher(Plan::READ));
         if let Some(mut walk) = safe.map(Walk::new) {
             while walk.next_objects(&cached, &mut seen).await?.is_some() {}
         }
-        self.fetcher(Plan { cached: false, ..Plan::READ_LOCKED }).check(cut.root, &mut seen).await
+        self.fetcher(Plan { cached: false, ..Plan::READ_LOCKED }).check(root, &mut seen).await
     }
 }

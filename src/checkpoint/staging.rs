@@ -54,6 +54,9 @@ pub(crate) async fn run(engine: Arc<Engine>) {
                 running.remove(&id);
                 if let Err(error) = outcome {
                     tracing::debug!(agent = %id, "staging failed: {error}");
+                    if !error.is_ours() {
+                        waiting.remove(&id);
+                    }
                     not_before.insert(id, Instant::now() + RETRY_AFTER);
                 }
             }
@@ -80,7 +83,7 @@ enum Need {
 
 fn need(engine: &Engine, index: &Index, id: &AgentId) -> Need {
     let (settings, keys) = (&engine.settings, index.keys(id));
-    let enrolled = engine.enrolled.lock().contains(id);
+    let enrolled = engine.is_enrolled(id);
     let keys = keys.lock();
     if keys.dirty_count() == 0 {
         Need::Nothing
@@ -98,7 +101,7 @@ fn need(engine: &Engine, index: &Index, id: &AgentId) -> Need {
 }
 
 async fn pass(engine: &Arc<Engine>, id: &AgentId) -> Result<()> {
-    if !engine.enrolled.lock().contains(id) {
+    if !engine.is_enrolled(id) {
         return engine.enrol_by_policy(id).await;
     }
     engine.hold(id).await?.stage().await

@@ -131,11 +131,12 @@ impl Held {
 
     async fn explain_corruption(&mut self, seq: u64, only: Option<Store>, cause: Error) -> Error {
         self.draft().tallies = Default::default();
+        let verb = if self.state() == crate::types::State::Active { "restore" } else { "resume" };
         let fix = match only {
             Some(store) => format!("Leave `from` out to fall back on {} and repair this copy.", store.other()),
             None => match self.newest_good_before(seq).await {
                 Ok(Some(older)) => {
-                    format!("The newest older checkpoint that verifies is {older}: restore it with `seq` {older}.")
+                    format!("The newest older checkpoint that verifies is {older}: {verb} with `seq` {older}.")
                 }
                 Ok(None) => format!(
                     "None of the {OLDER_CANDIDATES} checkpoints before it verifies; restore PostgreSQL from a backup."

@@ -66,6 +66,9 @@ pub(super) enum Command {
         /// Resume a stale agent too
         #[arg(long)]
         force: bool,
+        /// Restore this checkpoint, whatever L1 holds; for one agent only
+        #[arg(long)]
+        seq: Option<u64>,
     },
     /// Keep a working agent's keys alive
     Heartbeat(Target),
@@ -123,12 +126,16 @@ impl Command {
                     )
                     .await
             }
-            Self::Resume { targets, force } => {
+            Self::Resume { targets, force, seq } => {
                 if let [agent] = &targets.agents[..] {
                     return global
-                        .show(client.resume(agent, &ResumeRequest { force, fence: targets.fence }), output::recovery)
+                        .show(
+                            client.resume(agent, &ResumeRequest { force, seq, fence: targets.fence }),
+                            output::recovery,
+                        )
                         .await;
                 }
+                ensure!(seq.is_none(), "--seq is for one agent; name one, or leave it out");
                 let (agents, prefix) = targets.into_batch()?;
                 global
                     .check(client.resume_many(&BatchResumeRequest { agents, prefix, force }), batch, none_failed)

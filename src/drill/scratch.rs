@@ -57,6 +57,7 @@ impl Scratch {
         }
         settings.postgres = config::Postgres { url: None, password: None, port: 0, ..settings.postgres };
         (settings.api.listen, settings.checkpoint.max_bytes) = (([127, 0, 0, 1], 0).into(), None);
+        settings.recovery = config::Recovery { auto_restore: settings.recovery.auto_restore, ..Default::default() };
         settings
     }
 

@@ -56,7 +56,7 @@ impl<'a> Stage<'a> {
     }
 
     pub(super) async fn resume(&self) -> Result<Recovery, ClientError> {
-        self.client().resume(AGENT, &ResumeRequest { force: true, fence: None }).await
+        self.client().resume(AGENT, &ResumeRequest { force: true, ..Default::default() }).await
     }
 
     /// Stops the clock, and checks that the agent holds exactly the record.

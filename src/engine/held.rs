@@ -21,6 +21,15 @@ pub(crate) struct Held {
     lock: Lock,
 }
 
+impl Drop for Held {
+    /// The operation may have enrolled the agent, or left keys to be read again, and L1 reports neither.
+    fn drop(&mut self) {
+        if let (State::Active | State::Paused, Some(index)) = (self.state(), self.engine.memory.index()) {
+            index.touch(self.id());
+        }
+    }
+}
+
 impl Held {
     pub(crate) fn new(engine: Arc<Engine>, row: AgentRow, lock: Lock) -> Self {
         Self { engine, row, lock }

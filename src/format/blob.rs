@@ -87,16 +87,27 @@ impl Blob {
 
     /// The whole content, in memory.
     pub(crate) fn read<'a>(&'a self, objects: &'a impl Objects) -> BoxFuture<'a, Result<Bytes>> {
-        Box::pin(async move {
-            if let Self::Inline(content) = self {
+        Box::pin(async move { Ok(Self::read_all(&[self], objects).await?.pop().unwrap_or_default()) })
+    }
+
+    /// The same for several blobs, whose chunks are fetched together.
+    pub(crate) async fn read_all(blobs: &[&Self], objects: &impl Objects) -> Result<Vec<Bytes>> {
+        let mut ids = Vec::new();
+        for blob in blobs {
+            ids.push(blob.chunk_ids(objects).await?);
+        }
+        let mut chunks = objects.get(&ids.concat()).await?.into_iter();
+        let join = |(blob, ids): (&&Self, Vec<Digest>)| {
+            if let Self::Inline(content) = blob {
                 return Ok(content.clone());
             }
-            let content = objects.get(&self.chunk_ids(objects).await?).await?.concat();
-            if content.len() as u64 != self.len() || Digest::of(&content) != self.digest() {
+            let content = chunks.by_ref().take(ids.len()).collect::<Vec<_>>().concat();
+            if content.len() as u64 != blob.len() || Digest::of(&content) != blob.digest() {
                 return Err(Damage("a value does not match its SHA-256").into());
             }
             Ok(content.into())
-        })
+        };
+        blobs.iter().zip(ids).map(join).collect()
     }
 
     pub(super) fn encode(&self, out: &mut Vec<u8>) {

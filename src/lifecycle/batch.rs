@@ -30,7 +30,7 @@ impl Engine {
 
     pub(crate) async fn resume_many(self: &Arc<Self>, request: BatchResumeRequest) -> Result<Batch> {
         let ids = self.choose(request.agents, request.prefix, &[State::Paused, State::Stale]).await?;
-        let request = &ResumeRequest { force: request.force, fence: None };
+        let request = &ResumeRequest { force: request.force, ..ResumeRequest::default() };
         Ok(self
             .batch(ids, |id, item| async move {
                 Ok(BatchItem { resumed: Some(self.resume(&id, request.clone()).await?), ..item })

@@ -50,12 +50,21 @@ impl Engine {
 
     /// Checkpoints the changed agents of the policies that `applies` picks.
     pub(crate) async fn save_by_policy(self: &Arc<Self>, kind: Kind, applies: impl Fn(&crate::config::Policy) -> bool) {
-        let index = self.memory.index();
-        let changed = |id: &&AgentId| {
-            self.settings.policy(id.as_str()).is_some_and(&applies)
-                && index.as_ref().is_none_or(|index| index.keys(id).lock().may_be_unsaved())
+        let index = self.memory.keep_connected().await.map(|_| self.memory.index());
+        let Ok(Some(index)) = index.inspect_err(|error| tracing::warn!("cannot checkpoint by policy: {error}")) else {
+            return;
         };
-        let agents: Vec<AgentId> = self.enrolled.lock().iter().filter(changed).cloned().collect();
+        let mut agents = index.agents();
+        agents.retain(|id| {
+            self.settings.policy(id.as_str()).is_some_and(&applies) && index.keys(id).lock().may_be_unsaved()
+        });
+        for id in &agents {
+            if !self.is_enrolled(id) {
+                // It is refused if it has no keys left or is no longer active, and then has nothing to save.
+                let _ = self.enrol_by_policy(id).await;
+            }
+        }
+        agents.retain(|id| self.is_enrolled(id));
         self.visit(agents, "checkpoint by policy", |held| {
             Box::pin(async move {
                 if held.state() == State::Active { held.autosave(&mut held.view().await?, kind).await } else { Ok(()) }

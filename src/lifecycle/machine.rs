@@ -78,7 +78,7 @@ impl Life {
         }
     }
 
-    pub(super) fn complete(&self, now: DateTime<Utc>, timings: &Lifecycle) -> Option<Self> {
+    pub(crate) fn complete(&self, now: DateTime<Utc>, timings: &Lifecycle) -> Option<Self> {
         (self.state == State::Active)
             .then(|| Self { purge_at: Some(now + timings.purge_after.0), ..Self::plain(State::Completed) })
     }

@@ -1,6 +1,6 @@
 //! Resuming an agent after a pause or a crash: from L1 if that is provably right, else from the stores.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use crate::{
     agent_id::AgentId,
@@ -10,27 +10,26 @@ use crate::{
     failpoint,
     format::{self, tree::Walk},
     memory::View,
-    metrics,
     store::{Plan, postgres::Update},
     types::{Recovery, ResumeRequest, Skipped, Source, State},
 };
 
 impl Engine {
     pub(crate) async fn resume(self: &Arc<Self>, id: &AgentId, request: ResumeRequest) -> Result<Recovery> {
-        let started = Instant::now();
         let mut held = self.hold(id).await?;
         held.ensure_fence(request.fence)?;
         let life = held.row.life.resume(request.force).ok_or_else(|| held.wrong_state())?;
         let row = self.checkpoint_row(&held.row, None).await?;
         let mut view = held.view().await?;
         let in_place = match self.open(held.owner(), row).await {
+            _ if request.seq.is_some() => Err("a checkpoint was named".to_owned()),
             Ok(latest) => held.resume_in_place(&mut view, &latest).await?.map(|()| latest),
             Err(error) => Err(format!("it cannot be checked: {error}")),
         };
         let restored = match in_place {
             Ok(latest) => Restored::in_place(latest),
             Err(reason) => {
-                let verified = held.verify(&view, held.row.restoring, None).await?;
+                let verified = held.verify(&view, request.seq.or(held.row.restoring), None).await?;
                 let mut restored = held.overwrite(&mut view, verified, State::Active).await?;
                 restored.skipped.insert(0, Skipped { source: Source::L1, reason });
                 restored
@@ -38,9 +37,7 @@ impl Engine {
         };
         failpoint::reach("resume.ready");
         (held.row.life, held.row.unsettled) = (life, false);
-        let recovery = held.hand_over(restored, "resumed").await?;
-        metrics::record_recovery(started, &recovery);
-        Ok(recovery)
+        held.hand_over(restored, "resumed").await
     }
 }
 

@@ -62,8 +62,12 @@ impl Held {
                 Life::plain(State::Active),
                 PauseNote { reason: Some("rebuilt from the secondary".to_owned()), ..PauseNote::default() },
             );
-            self.row.life =
-                active.pause(now, note, &settings.lifecycle).filter(|_| record.kind == Kind::Pause).unwrap_or(active);
+            self.row.life = match record.kind {
+                Kind::Pause => active.pause(now, note, &settings.lifecycle),
+                Kind::Complete => active.complete(now, &settings.lifecycle),
+                _ => None,
+            }
+            .unwrap_or(active);
             let working = self.state() == State::Active;
             (self.row.latest, self.row.restoring, self.row.unsettled, self.row.seen_at) =
                 (Some(record.seq), None, !working, now);

@@ -71,6 +71,15 @@ impl Index {
         agents.keys.entry(agent).or_insert_with(|| Arc::new(Mutex::new(Keys::new(exclude.to_vec())))).clone()
     }
 
+    pub(crate) fn agents(&self) -> Vec<AgentId> {
+        self.agents.lock().keys.keys().cloned().collect()
+    }
+
+    /// Has staging look at the agent again.
+    pub(crate) fn touch(&self, agent: &AgentId) {
+        self.agents.lock().changed.insert(agent.clone());
+    }
+
     /// The agents with a report since the last call.
     pub(crate) fn take_changed(&self) -> HashSet<AgentId> {
         std::mem::take(&mut self.agents.lock().changed)

@@ -95,7 +95,7 @@ impl Keys {
 
     /// Whether L1 could differ from the latest checkpoint.
     pub(crate) fn may_be_unsaved(&self) -> bool {
-        self.unsaved_since.is_some() || !self.recheck.is_empty()
+        self.unsaved_since.is_some() || !self.dirty.is_empty() || !self.recheck.is_empty()
     }
 
     pub(crate) fn contains(&self, key: &[u8]) -> bool {
@@ -155,7 +155,7 @@ impl Keys {
         self.slots
             .values_mut()
             .for_each(|slot| (slot.class, slot.expiry_checked, slot.backoff) = (Class::Unseen, false, 0));
-        (self.floor, self.hinted) = (NEVER, false);
+        (self.floor, self.hinted, self.unsaved_since) = (NEVER, false, None);
     }
 
     pub(crate) fn checkpointed(&mut self) {

@@ -150,7 +150,9 @@ impl View {
         let mut objects = Vec::new();
         for ((index, probe), reply) in batch.iter().zip(replies) {
             let mut expiries = FieldExpiries::default();
-            let content = match steady(reply)? {
+            let reply = steady(reply)?;
+            let retyped = reply.is_none();
+            let content = match reply {
                 Some(Value::BulkString(content)) => Some(content),
                 Some(Value::Array(items)) if !items.is_empty() => {
                     let items: Vec<Vec<u8>> = parse(Value::Array(items))?;
@@ -163,7 +165,7 @@ impl View {
                 }
                 _ => None,
             };
-            readings[*index] = content.map_or(Reading::Unsteady, |content| {
+            readings[*index] = content.map_or(if retyped { Reading::Unsteady } else { Reading::Gone }, |content| {
                 let value = Blob::write(content.into(), &mut objects);
                 expiries.finish(*probe, value, &mut objects)
             });

@@ -60,7 +60,7 @@ impl<'a> Writer<'a> {
                 .arg("ABSTTL");
             if let [Value::ServerError(error)] =
                 &self.view.connection.pipeline::<Vec<Value>>(trial.ignore_errors()).await?[..]
-                && error.code() == "ERR"
+                && matches!(error.code(), "ERR" | "NOPERM")
             {
                 return Err(Code::Incompatible.because(format!(
                     "L1 cannot load the key {:?}, a stream or module value saved by another server ({error}). Run the Redis version and modules that saved it. L1 was left alone.",

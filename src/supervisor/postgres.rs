@@ -155,7 +155,7 @@ impl PostgresServer {
         self.hand_over(&self.home().join("password"))?;
         let (mut command, home, _handle) = self.command("initdb")?;
         command.args([
-            "--username=stillpoint",
+            "--username=postgres",
             "--auth=scram-sha-256",
             "--encoding=UTF8",
             "--locale=C",
@@ -192,12 +192,8 @@ impl Service for PostgresServer {
     }
 
     fn url(&self) -> Secret {
-        format!(
-            "postgres://stillpoint:{}@127.0.0.1:{}/postgres",
-            super::url_encoded(&self.password),
-            self.port.number()
-        )
-        .into()
+        format!("postgres://postgres:{}@127.0.0.1:{}/postgres", super::url_encoded(&self.password), self.port.number())
+            .into()
     }
 
     fn adopt(&self) -> Option<(Process, bool)> {

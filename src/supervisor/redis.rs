@@ -113,7 +113,7 @@ impl RedisServer {
     fn link(&self) -> Option<Link> {
         let (mut link, port) = (self.link.lock(), self.port.number());
         if link.as_ref().is_none_or(|(known, _)| *known != port) {
-            *link = Link::new(self.tier, &self.url(), PROBE_TIMEOUT).ok().map(|link| (port, link.uncounted()));
+            *link = Link::new(self.tier, &self.url(), PROBE_TIMEOUT).ok().map(|link| (port, link));
         }
         link.as_ref().map(|(_, link)| link.clone())
     }

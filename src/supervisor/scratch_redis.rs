@@ -53,8 +53,7 @@ impl ScratchRedis {
             tier,
             &format!("redis://:{}@127.0.0.1:{port}", password.expose()).into(),
             settings.timeouts.bgsave.0,
-        )?
-        .uncounted();
+        )?;
         let mut server = Self { process: Process::spawn(command, &home.join(LOG))?, link };
         while server.process.ended().is_none() {
             if server.link.info().await.is_ok_and(|info| !info.is_on("loading")) {

@@ -56,6 +56,8 @@ pub struct PauseRequest {
 pub struct ResumeRequest {
     /// Resume a stale agent too.
     pub force: bool,
+    /// Restore this checkpoint, whatever L1 holds: for when the latest is corrupt.
+    pub seq: Option<u64>,
     pub fence: Option<u64>,
 }
 

@@ -12,10 +12,12 @@ use crate::{
     types::{AgentsQuery, State},
 };
 
+/// The agent `$1` if its version is still `$2`, locked against a commit meanwhile.
+pub(super) const CURRENT: &str = "(SELECT no FROM stillpoint.agents WHERE no = $1 AND version = $2 FOR UPDATE)";
+
 #[derive(Clone, Debug)]
 pub(crate) struct AgentRow {
     pub(crate) owner: Owner,
-    version: i64,
     pub(crate) life: Life,
     pub(crate) fence: u64,
     /// The highest `seq` given out.
@@ -47,9 +49,9 @@ impl FromRow<'_, PgRow> for AgentRow {
         Ok(Self {
             owner: Owner {
                 no: row.try_get("no")?,
+                version: row.try_get("version")?,
                 id: row.try_get::<&str, _>("id")?.parse().map_err(sqlx::Error::decode)?,
             },
-            version: row.try_get("version")?,
             life: Life {
                 state: row.try_get::<&str, _>("state")?.parse().map_err(sqlx::Error::decode)?,
                 note: row.try_get::<Option<&str>, _>("pause_note")?.and_then(|note| serde_json::from_str(note).ok()),
@@ -158,7 +160,7 @@ impl Postgres {
             FROM agent",
         )
         .bind(row.owner.no)
-        .bind(row.version)
+        .bind(row.owner.version)
         .bind(life.state.to_string())
         .bind(bigint(row.fence))
         .bind(row.latest.map(bigint))
@@ -190,18 +192,16 @@ impl Postgres {
         .bind(events)
         .bind(bodies);
         let saved: Option<String> = self.call(statement.fetch_optional(&self.pool)).await?;
-        row.version += i64::from(saved.is_some());
+        row.owner.version += i64::from(saved.is_some());
         Ok(saved.is_some())
     }
 
     /// Deletes every checkpoint of an agent, then its objects.
     pub(crate) async fn purge(&self, owner: &Owner) -> Result<()> {
-        for table in [
-            "DELETE FROM stillpoint.checkpoints WHERE agent = $1",
-            "DELETE FROM stillpoint.objects WHERE agent = $1",
-            "DELETE FROM stillpoint.damaged_objects WHERE agent = $1",
-        ] {
-            self.long_call(sqlx::query(table).bind(owner.no).execute(&self.pool)).await?;
+        for table in ["checkpoints", "objects", "damaged_objects"] {
+            let delete =
+                sqlx::query(sqlx::AssertSqlSafe(format!("DELETE FROM stillpoint.{table} WHERE agent = {CURRENT}")));
+            self.long_call(delete.bind(owner.no).bind(owner.version).execute(&self.pool)).await?;
         }
         Ok(())
     }

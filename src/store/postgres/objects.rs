@@ -5,7 +5,7 @@ use std::collections::{HashMap, HashSet};
 use async_trait::async_trait;
 use bytes::{BufMut, Bytes};
 
-use super::Postgres;
+use super::{Postgres, agents::CURRENT};
 use crate::{
     error::Result,
     format::{Digest, Sealed},
@@ -125,8 +125,10 @@ impl ObjectStore for Postgres {
     }
 
     async fn remove(&self, owner: &Owner, ids: &[Digest]) -> Result<()> {
-        let delete = sqlx::query("DELETE FROM stillpoint.objects WHERE agent = $1 AND id = ANY($2)");
-        self.call(delete.bind(owner.no).bind(raw(ids)).execute(&self.pool)).await.map(drop)
+        let delete = sqlx::query(sqlx::AssertSqlSafe(format!(
+            "DELETE FROM stillpoint.objects WHERE agent = {CURRENT} AND id = ANY($3)"
+        )));
+        self.call(delete.bind(owner.no).bind(owner.version).bind(raw(ids)).execute(&self.pool)).await.map(drop)
     }
 
     async fn list(&self, owner: &Owner) -> Result<Vec<Digest>> {

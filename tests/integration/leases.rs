@@ -1,0 +1,72 @@
+use std::time::{Duration, Instant};
+
+use serde_json::json;
+
+use crate::stack::{Stack, wait_until};
+
+const TTL: Duration = Duration::from_secs(6);
+
+fn short_leases(staging: bool) -> Stack {
+    Stack::with(json!({"lifecycle": {"active_ttl": "6s"}, "checkpoint": {"staging": staging}}))
+}
+
+#[test]
+fn heartbeats_and_checkpoints_keep_leased_keys_alive_but_not_a_lock() {
+    let mut stack = Stack::with(json!({"lifecycle": {"active_ttl": "6s"}, "checkpoint": {"staging": false}}));
+    for agent in ["heartbeat", "checkpoints"].map(|id| stack.agent(id)) {
+        for command in ["SET memory v", "SET half v PX 3000", "SET lock v PX 2000", "SET demoted v"] {
+            agent.run::<()>(command);
+        }
+        agent.does(&agent.id);
+        agent.run::<()>("PEXPIRE demoted 2000");
+    }
+    for _ in 0..2 {
+        let started = Instant::now();
+        wait_until("a whole lease has passed", || {
+            ["heartbeat", "checkpoints"].iter().for_each(|id| drop(stack.agent(id).does(id)));
+            started.elapsed() > TTL
+        });
+        stack.restart();
+    }
+    for agent in ["heartbeat", "checkpoints"].map(|id| stack.agent(id)) {
+        assert_eq!(agent.contents().into_keys().collect::<Vec<_>>(), [&b"half"[..], b"memory"]);
+        assert!((1..=6).contains(&agent.ttl("memory")));
+    }
+}
+
+#[test]
+fn a_silent_agents_unsaved_work_is_checkpointed_before_its_keys_expire() {
+    for staging in [true, false] {
+        let stack = short_leases(staging);
+        let (changed, unchanged) = (stack.agent("changed"), stack.agent("unchanged"));
+        for agent in [&changed, &unchanged] {
+            agent.set("old", "v");
+            agent.checkpoint();
+        }
+        changed.set("new", "unsaved");
+        wait_until("the keys have expired", || changed.contents().is_empty() && unchanged.contents().is_empty());
+        assert_eq!(
+            (changed.history("kind"), unchanged.history("kind")),
+            (vec![json!("manual"), json!("idle")], vec![json!("manual")])
+        );
+        changed.call("heartbeat", json!({})).refused(409, "needs_resume");
+        assert_eq!(changed.does("resume")["source"], "secondary");
+        assert_eq!(changed.get("new").unwrap(), "unsaved");
+    }
+}
+
+#[test]
+fn if_the_idle_checkpoint_fails_the_leases_are_renewed() {
+    let stack = short_leases(false);
+    let agent = stack.agent("a");
+    agent.set("old", "v");
+    agent.checkpoint();
+    agent.set("new", "unsaved");
+    stack.expect_warning("leases are renewed");
+    stack.redis::<()>("secondary", "ACL SETUSER default -hset");
+    let started = Instant::now();
+    wait_until("the lease would have lapsed", || started.elapsed() > TTL + Duration::from_secs(1));
+    assert_eq!(agent.contents().len(), 2);
+    stack.redis::<()>("secondary", "ACL SETUSER default +hset");
+    wait_until("it is saved after all", || agent.history("kind") == ["manual", "idle"]);
+}

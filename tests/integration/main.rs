@@ -1,0 +1,22 @@
+//! The real binary against real servers, which each test starts and stops. One binary links faster than many.
+
+mod bad_input;
+mod capture;
+mod checkpoints;
+mod cli;
+#[cfg(feature = "failpoints")]
+mod crashes;
+mod damage;
+mod drills;
+mod healing;
+mod history;
+mod leases;
+mod lifecycle;
+mod notifications;
+mod policies;
+mod retention;
+mod settings;
+mod stack;
+mod staging;
+mod supervisor;
+mod values;
