@@ -16,7 +16,9 @@ CREATE TABLE stillpoint.agents (
     version         bigint NOT NULL DEFAULT 0,
     state           text NOT NULL DEFAULT 'active' CHECK (state IN ('active', 'paused', 'stale', 'completed', 'purged')),
     fence           bigint NOT NULL DEFAULT 1,
+    -- The highest seq given out, and the highest committed. A secondary that has flagged a higher one proves this database older.
     last_seq        bigint NOT NULL DEFAULT 0,
+    committed_seq   bigint NOT NULL DEFAULT 0,
     latest_seq      bigint,
     -- The checkpoint that an unfinished restore is writing to L1.
     restoring_seq   bigint,

@@ -123,7 +123,7 @@ async fn serve(
     let api = format!("http://{}", listener.local_addr()?);
     let endpoints =
         Endpoints { api, l1: url("l1")?, l2: url("l2")?, secondary: url("secondary")?, postgres: url("postgres")? };
-    let mut jobs = jobs::start(&deployment, announcements);
+    let mut jobs = jobs::start(&deployment, announcements).await;
     let server = tokio::spawn(api::serve(listener, deployment.clone(), stop.clone()));
     data.publish(&endpoints)?;
     summarise(&deployment, data, &endpoints.api, &port);

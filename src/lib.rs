@@ -10,7 +10,8 @@
 //! | `cli`, `drill`, `client` | Commands, rehearsals on a scratch stack, and the typed client that both use |
 //! | `daemon`, `api` | Wiring, schedules and shutdown; the HTTP routes |
 //! | `health`, `doctor`, `sample` | What the servers are doing, what is wrong with them, and trial restores |
-//! | `lifecycle`, `maintenance`, `checkpoint` | The operations, as methods of `engine`'s `Engine` and of an agent `Held` under its lock |
+//! | `lifecycle`, `maintenance`, `checkpoint` | The operations, as methods of the `Engine` and of an agent `Held` under its lock |
+//! | `engine` | What they share: the agents' locks, the commit of an agent's row, and lists |
 //! | `memory`, `store`, `supervisor` | L1; the secondary and PostgreSQL; the server processes and their files |
 //! | `link`, `metrics`, `machine` | Redis connections, counters, and facts about the host |
 //! | `format`, `config`, `types`, `error` | The stored format, settings, and the API's vocabulary |

@@ -15,7 +15,7 @@ use parking_lot::Mutex;
 use feed::Feed;
 pub(crate) use index::Index;
 pub(crate) use keys::Key;
-pub(crate) use read::Reading;
+pub(crate) use read::{Probe, Reading};
 pub(crate) use view::View;
 pub(crate) use write::{Lifetimes, Writer};
 

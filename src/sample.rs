@@ -118,7 +118,7 @@ impl Objects for Nowhere {
 async fn digest_of(view: &View) -> Result<Digest> {
     let (keys, mut changes) = (view.keys().all(), Vec::new());
     for batch in keys.chunks(View::BATCH) {
-        for (key, reading) in batch.iter().zip(view.read(batch, &mut Nowhere).await?) {
+        for (key, reading) in batch.iter().zip(view.read(batch, view.probe(batch).await?, &mut Nowhere).await?) {
             if let Reading::Value { probe, value, .. } = reading {
                 changes.push(Change::put(Entry {
                     key: Bytes::copy_from_slice(key),

@@ -19,6 +19,10 @@ pub(crate) fn printable(text: &str) -> String {
     text.chars().map(|c| if c.is_control() { c.escape_debug().to_string() } else { c.to_string() }).collect()
 }
 
+pub(crate) fn shortened(text: &str, most: usize) -> String {
+    if text.chars().nth(most).is_some() { text.chars().take(most).chain(['…']).collect() } else { text.to_owned() }
+}
+
 /// Prints a line. Unlike `println!`, it does not panic when the reader has gone, as after `| head`.
 pub(crate) fn print(line: &str) {
     let _ = std::io::Write::write_all(&mut std::io::stdout(), format!("{line}\n").as_bytes());

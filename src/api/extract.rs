@@ -108,7 +108,7 @@ impl<T: DeserializeOwned> FromRequest<Deployment> for Body<T> {
 
 fn misfit(message: &str) -> Error {
     // A misplaced value is quoted in the message, and may be megabytes long.
-    let short: String = message.chars().take(500).collect();
+    let short = text::shortened(message, 500);
     match text::suggestion(message) {
         Some(suggestion) => Code::UnknownField.because(format!("{short}. {suggestion}")),
         None => Code::InvalidRequest.because(format!("{short}. The fields and their types are in /openapi.json.")),

@@ -84,11 +84,8 @@ impl Held {
         quota: Option<Size>,
     ) -> Result<()> {
         if goal == Goal::Checkpoint {
-            // Before the keys are taken, because setting a TTL is reported as a change too.
             let changed = view.keys().dirty();
-            if view.lease(&changed).await? > 0 {
-                view.barrier().await?;
-            }
+            view.lease(&changed).await?;
         }
         let mut previous: Option<Round> = None;
         for _ in 0..MAX_OPEN_ROUNDS {
@@ -127,9 +124,15 @@ impl Held {
         if let Some(quota) = quota {
             revision.limit(quota.0, self.over_quota(&format!("over {}", text::size(quota.0)), quota));
         }
-        let mut unreported = Vec::new();
-        for batch in keys.chunks(View::BATCH) {
-            unreported.extend(revision.read(self, view, batch).await?);
+        let (mut unreported, mut batches) = (Vec::new(), keys.chunks(View::BATCH));
+        let mut batch = batches.next().unwrap_or_default();
+        let mut probes = view.probe(batch).await?;
+        while !batch.is_empty() {
+            // L1 probes the next batch while this one is hashed.
+            let next = batches.next().unwrap_or_default();
+            let (read, probed) = tokio::join!(revision.read(self, view, batch, probes), view.probe(next));
+            unreported.extend(read?);
+            (batch, probes) = (next, probed?);
         }
         view.barrier().await?;
         Ok(Round { keys: keys.len(), unreported })
@@ -176,7 +179,7 @@ impl Held {
         if least > quota.0 { Err(self.over_quota(&format!("at least {}", text::size(least)), quota)) } else { Ok(()) }
     }
 
-    fn over_quota(&self, size: &str, quota: Size) -> Error {
+    pub(super) fn over_quota(&self, size: &str, quota: Size) -> Error {
         Code::TooLarge.because(format!(
             "{} holds {size}, and its limit is {}. Delete keys, leave some out with a policy's `exclude`, or raise `max_bytes`.",
             self.id(),

@@ -43,11 +43,12 @@ impl Held {
         cut_at: i64,
         details: &Details,
     ) -> Result<Stored> {
-        let seq = self
-            .engine
-            .postgres()
-            .next_seq(&mut self.row, view.marker.map_or(0, |marker| marker.seq.min(1 << 52)))
-            .await?;
+        let marked = view.marker.map_or(0, |marker| marker.seq.min(1 << 52));
+        if marked > self.row.last_seq {
+            // PostgreSQL has forgotten a number. Committing past it would hide that it has lost checkpoints too, if it has.
+            self.secondary_listing().await?;
+        }
+        let seq = self.engine.postgres().next_seq(&mut self.row, marked).await?;
         let created_at = self.row.now();
         let record = Record {
             agent: self.id().to_string(),
@@ -90,7 +91,7 @@ impl Held {
         details: &Details,
         update: impl FnOnce(&Record) -> Update,
     ) -> Result<Option<Stored>> {
-        let (engine, known_seq, latest) = (self.engine.clone(), self.row.last_seq, self.row.latest);
+        let (engine, known_seq, latest) = (self.engine.clone(), self.row.committed_seq, self.row.latest);
         let tallies = self.draft().tallies;
         failpoint::reach("checkpoint.objects_stored");
         let mut stored = self.number(view, cut.root, cut.at, details).await?;

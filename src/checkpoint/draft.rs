@@ -12,7 +12,7 @@ use crate::{
         Digest, Entry, NodeRef, Ttl, ValueType,
         tree::{self, Change, Walk},
     },
-    memory::{Key, Reading, View},
+    memory::{Key, Probe, Reading, View},
     store::{PerStore, Plan, Store, Tally, Uploader},
 };
 
@@ -61,8 +61,14 @@ impl Revision {
     }
 
     /// Reads up to `View::BATCH` keys. Returns the digests of those whose changes L1 does not report.
-    pub(super) async fn read(&mut self, held: &Held, view: &View, batch: &[Key]) -> Result<Vec<Digest>> {
-        let readings = view.read(batch, &mut self.uploader).await?;
+    pub(super) async fn read(
+        &mut self,
+        held: &Held,
+        view: &View,
+        batch: &[Key],
+        probes: Vec<Option<Probe>>,
+    ) -> Result<Vec<Digest>> {
+        let readings = view.read(batch, probes, &mut self.uploader).await?;
         let mut unreported = Vec::new();
         {
             let mut keys = view.keys();

@@ -26,7 +26,7 @@ impl Held {
         let tally = Tally { count: before.count + added.inspect_err(|_| seen.clear())?, ..before };
         match engine
             .secondary()
-            .file(&owner, stored.row.filing(), &stored.row.record, ttl, tally, self.row.last_seq)
+            .file(&owner, stored.row.filing(), &stored.row.record, ttl, tally, self.row.committed_seq)
             .await?
         {
             Filed::Done => engine.secondary().flag(&owner.id, stored.row.filing()).await?,

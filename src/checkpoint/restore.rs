@@ -14,6 +14,7 @@ use crate::{
         Plan, Store,
         postgres::{NewEvent, Update},
     },
+    text,
     types::{Kind, Recovery, RestoreRequest, Skipped, Source, State},
 };
 
@@ -71,6 +72,7 @@ impl Held {
         view.barrier().await?;
         let salvage = self.salvage(view, Some(record.root)).await?;
         failpoint::reach("restore.salvaged");
+        self.ensure_room(view, record.root.bytes).await?;
         self.row.restoring = Some(record.seq);
         self.save(Update::default()).await?;
         failpoint::reach("restore.begun");
@@ -82,7 +84,14 @@ impl Held {
         view.delete(&keys).await?;
         drop(keys);
         failpoint::reach("restore.cleared");
-        verified.write(view, lifetimes).await?;
+        if let Err(error) = verified.write(view, lifetimes).await {
+            // Half a checkpoint is of no use, and may be what has filled L1 for every other agent.
+            if view.barrier().await.is_ok() {
+                let written = view.keys().included();
+                let _ = view.delete(&written).await;
+            }
+            return Err(error);
+        }
         failpoint::reach("restore.written");
 
         let latest = match appended {
@@ -103,6 +112,18 @@ impl Held {
             skipped: verified.skipped,
             secondary_down: verified.secondary_down,
         })
+    }
+
+    /// Refuses a restore that would take L1 past its `maxmemory`. The draft is what it replaces.
+    async fn ensure_room(&mut self, view: &View, bytes: u64) -> Result<()> {
+        let replaced = self.draft().root.filter(|_| !view.keys().is_empty()).map_or(0, |live| live.bytes);
+        let (info, growth) = (self.engine.memory.link.info().await?, bytes.saturating_sub(replaced));
+        let (used, limit) = (info.number::<u64>("used_memory"), info.number::<u64>("maxmemory"));
+        if limit == 0 || growth <= limit.saturating_sub(used) {
+            return Ok(());
+        }
+        let (growth, free) = (text::size(growth), text::size(limit.saturating_sub(used)));
+        Err(Code::StoreUnavailable.because(format!("The checkpoint needs {growth} more in L1, which has {free} free. L1 was left alone. Raise `l1.maxmemory`, or purge other agents.")))
     }
 
     /// The TTLs for an agent in `state`, and a time on L1's clock before which no leased key that gets them expires.
@@ -169,9 +190,10 @@ impl Held {
         let verified = self.verify(view, self.row.restoring, None).await?;
         // Set before the first commit, so that it holds however the restore ends.
         self.row.needs_resume = state == State::Active;
+        let last_look = self.row.tend_at;
         let restored = self.overwrite(view, verified, state).await?;
         if state != State::Active {
-            (self.row.lease_until, self.row.tend_at) = (None, None);
+            (self.row.lease_until, self.row.tend_at) = (None, last_look);
         }
         self.commit_recovery(restored, "auto_restored").await.map(drop)
     }

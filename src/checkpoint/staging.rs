@@ -20,7 +20,8 @@ use crate::{
 
 const TICK: Duration = Duration::from_millis(50);
 const AGENTS_AT_ONCE: usize = 2;
-const RETRY_AFTER: Duration = Duration::from_secs(2);
+const FIRST_RETRY: Duration = Duration::from_secs(2);
+const LONGEST_RETRY: Duration = Duration::from_secs(3600);
 /// How long staging waits for calls to end before each batch. It is bounded, so that a busy daemon still stages.
 const YIELD_FOR: Duration = Duration::from_millis(100);
 /// What an agent may stage beyond twice its size before the part that has been superseded is collected.
@@ -29,7 +30,8 @@ const SPARE_BYTES: u64 = 64 << 20;
 /// Follows the feed for ever: enrols the agents that a policy names, and stages the changes of all enrolled ones.
 pub(crate) async fn run(engine: Arc<Engine>) {
     let mut waiting: HashSet<AgentId> = HashSet::new();
-    let mut not_before: HashMap<AgentId, Instant> = HashMap::new();
+    // When each agent whose last pass failed may be tried again, and how long it has been made to wait.
+    let mut failed: HashMap<AgentId, (Instant, Duration)> = HashMap::new();
     let mut passes: JoinSet<(AgentId, Result<()>)> = JoinSet::new();
     let mut running: HashSet<AgentId> = HashSet::new();
     let mut ready: Vec<AgentId> = Vec::new();
@@ -40,24 +42,29 @@ pub(crate) async fn run(engine: Arc<Engine>) {
             _ = tick.tick(), if ready.is_empty() => {
                 let Some(index) = engine.memory.index() else { continue };
                 waiting.extend(index.take_changed());
-                not_before.retain(|_, time| *time > Instant::now());
+                let now = Instant::now();
+                failed.retain(|_, (retry_at, _)| *retry_at + LONGEST_RETRY > now);
                 waiting.retain(|id| match need(&engine, &index, id) {
                     Need::Nothing => false,
                     Need::Later => true,
                     Need::Now => {
-                        ready.extend((!running.contains(id) && !not_before.contains_key(id)).then(|| id.clone()));
+                        let may_retry = failed.get(id).is_none_or(|(retry_at, _)| *retry_at <= now);
+                        ready.extend((may_retry && !running.contains(id)).then(|| id.clone()));
                         true
                     }
                 });
             }
             Some(Ok((id, outcome))) = passes.join_next() => {
                 running.remove(&id);
+                let waited = failed.remove(&id).map_or(Duration::ZERO, |(_, waited)| waited);
                 if let Err(error) = outcome {
                     tracing::debug!(agent = %id, "staging failed: {error}");
+                    // A store comes back, but an agent over its quota would only be read again and again.
+                    let wait = if error.is_ours() { FIRST_RETRY } else { (waited * 4).clamp(FIRST_RETRY, LONGEST_RETRY) };
                     if !error.is_ours() {
                         waiting.remove(&id);
                     }
-                    not_before.insert(id, Instant::now() + RETRY_AFTER);
+                    failed.insert(id, (Instant::now() + wait, wait));
                 }
             }
             else => ready.clear(),
@@ -123,7 +130,7 @@ impl Held {
         let mut view = self.view().await?;
         let mut revision = self.revise(&view, Store::BOTH).await?;
         if let Some(quota) = quota {
-            revision.limit(quota.0, self.overtaken());
+            revision.limit(quota.0, self.over_quota("more", quota));
         }
         let quiet: Vec<Key> = view.keys().quiet(self.engine.settings.checkpoint.staging_delay.ms()).cloned().collect();
         // An agent whose leases have lapsed is no longer watched, so a TTL would only make its new keys expire unsaved.
@@ -134,12 +141,12 @@ impl Held {
                 if self.is_wanted() {
                     break;
                 }
-                if lease && view.lease(batch).await? > 0 {
-                    view.barrier().await?;
+                if lease {
+                    view.lease(batch).await?;
                 }
                 view.keys().take_for_staging(batch);
                 revision.note_taken(batch);
-                revision.read(self, &view, batch).await?;
+                revision.read(self, &view, batch, view.probe(batch).await?).await?;
             }
             view.barrier().await
         };
@@ -147,6 +154,11 @@ impl Held {
         let root = self.finish_revision(&view, revision, read).await;
         view.keys().being_staged = 0;
         let root = root?;
+        let horizon = self.lease_horizon(&view);
+        if lease && view.marker.is_some_and(|marker| marker.expiry > horizon + view.active_ttl / 100) {
+            // The agent has given a leased key a shorter TTL, and the marker must not outlive it.
+            view.set_marker(None, None, horizon).await?;
+        }
         if self.is_wanted() {
             return Ok(());
         }

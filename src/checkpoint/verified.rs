@@ -118,7 +118,13 @@ impl Held {
             return Ok((Some(Code::NotFound.because(format!("checkpoint {seq} {why} the secondary"))), false));
         }
         let fault = match self.engine.secondary().record(self.id(), stored.row.filing()).await {
-            Ok(Some(copy)) if copy.record == stored.row.record => return Ok((None, false)),
+            Ok(Some(copy)) if copy.record == stored.row.record => {
+                // What PostgreSQL takes for the latest may not be.
+                return match self.secondary_listing().await {
+                    Err(error) if error.code == Code::PostgresBehind => Err(error),
+                    _ => Ok((None, false)),
+                };
+            }
             Ok(Some(_)) => Code::Corrupt.because(format!("the record of checkpoint {seq} is corrupt in the secondary")),
             Ok(None) => Code::NotFound.because(format!("checkpoint {seq} is missing from the secondary")),
             Err(error) => return Ok((Some(error), true)),

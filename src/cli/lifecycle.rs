@@ -202,9 +202,7 @@ fn batch(batch: &Batch) -> String {
 }
 
 fn events(page: &Page<Event>) -> String {
-    let rows = page
-        .items
-        .iter()
-        .map(|event| [output::time(event.at), event.event.clone(), event.text.chars().take(400).collect()]);
+    let rows =
+        page.items.iter().map(|event| [output::time(event.at), event.event.clone(), text::shortened(&event.text, 400)]);
     output::paged(output::table(["AT", "EVENT", "TEXT"], rows), page.items.len(), "events", &page.next)
 }

@@ -96,7 +96,7 @@ pub(super) fn paged(table: String, count: usize, what: &str, next: &Option<Strin
 }
 
 pub(super) fn short(text: &str) -> String {
-    if text.chars().count() > MAX_CELL { text.chars().take(MAX_CELL).chain(['…']).collect() } else { text.to_owned() }
+    text::shortened(text, MAX_CELL)
 }
 
 pub(super) fn time(time: impl Into<Option<DateTime<Utc>>>) -> String {

@@ -29,7 +29,9 @@ impl Sources {
             None => Settings::default(),
         };
         for (name, value) in std::env::vars_os() {
-            let Some(name) = name.to_str().filter(|name| name.starts_with("STILLPOINT_") && name.contains("__")) else {
+            let Some(name) = name.to_str().filter(|name| {
+                name.starts_with("STILLPOINT_") && (name.contains("__") || *name == "STILLPOINT_POLICIES")
+            }) else {
                 continue;
             };
             let value = value.to_str().with_context(|| format!("{name} is not UTF-8"))?;

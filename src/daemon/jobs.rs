@@ -3,7 +3,11 @@
 use std::{sync::Arc, time::Duration};
 
 use chrono::Utc;
-use tokio::{sync::mpsc::UnboundedReceiver, task::JoinSet, time::sleep};
+use tokio::{
+    sync::mpsc::{self, UnboundedReceiver},
+    task::JoinSet,
+    time::sleep,
+};
 
 use crate::{
     checkpoint::staging,
@@ -20,18 +24,23 @@ use crate::{
 
 const WATCH_EVERY: Duration = Duration::from_millis(500);
 const PRUNE_EVERY: Duration = Duration::from_secs(30);
+const HEAD_START: Duration = Duration::from_secs(5);
 
-pub(super) fn start(deployment: &Deployment, announcements: UnboundedReceiver<NewEvent>) -> JoinSet<()> {
+/// Held by a job until its start-up work is done.
+type Starting = mpsc::Sender<()>;
+
+/// Starts the jobs, and gives the start-up work a moment: a small deployment is whole again before its API opens.
+pub(super) async fn start(deployment: &Deployment, announcements: UnboundedReceiver<NewEvent>) -> JoinSet<()> {
+    let (starting, mut started) = mpsc::channel(1);
     let (mut jobs, engine) = (JoinSet::new(), || deployment.engine.clone());
     let settings = &deployment.engine.settings;
-    let lease_tick = (settings.lifecycle.active_ttl.0 / 40).clamp(Duration::from_millis(20), Duration::from_secs(10));
     jobs.spawn(staging::run(engine()));
     jobs.spawn(notify::run(engine()));
     jobs.spawn(announce(engine(), announcements));
-    jobs.spawn(watch_l1(engine()));
+    jobs.spawn(watch_l1(engine(), Some(starting.clone())));
     jobs.spawn(watch_postgres(engine()));
-    jobs.spawn(catch_up(engine()));
-    jobs.spawn(every(lease_tick, engine(), |engine| async move { engine.tend_leases().await }));
+    jobs.spawn(catch_up(engine(), starting));
+    jobs.spawn(engine().keep_leases());
     jobs.spawn(every(WATCH_EVERY, engine(), |engine| async move { engine.shed().await }));
     jobs.spawn(every(WATCH_EVERY * 2, deployment.clone(), rewrite_large_aofs));
     jobs.spawn(every(PRUNE_EVERY, engine(), prune));
@@ -53,6 +62,7 @@ pub(super) fn start(deployment: &Deployment, announcements: UnboundedReceiver<Ne
             Ok(())
         }));
     }
+    let _ = tokio::time::timeout(HEAD_START, started.recv()).await;
     jobs
 }
 
@@ -80,7 +90,7 @@ async fn on<S: Clone, F: Future<Output = Result<()>>>(schedule: Schedule, name: 
 }
 
 /// Finishes what the last daemon left, and takes the steps that fell due while none ran.
-async fn catch_up(engine: Arc<Engine>) {
+async fn catch_up(engine: Arc<Engine>, _starting: Starting) {
     match engine.reconcile(false).await {
         Ok(report) => report.errors.iter().for_each(|error| tracing::warn!("cannot reconcile {error}")),
         Err(error) if error.code == Code::PostgresBehind => return,
@@ -102,7 +112,7 @@ async fn announce(engine: Arc<Engine>, mut events: UnboundedReceiver<NewEvent>) 
 }
 
 /// Keeps the feed connected, and heals after each restart of L1.
-async fn watch_l1(engine: Arc<Engine>) {
+async fn watch_l1(engine: Arc<Engine>, mut starting: Option<Starting>) {
     let mut healed = None;
     loop {
         if let Ok(run_id) = engine.memory.keep_connected().await
@@ -111,6 +121,7 @@ async fn watch_l1(engine: Arc<Engine>) {
         {
             healed = Some(run_id);
         }
+        drop(starting.take());
         sleep(WATCH_EVERY).await;
     }
 }

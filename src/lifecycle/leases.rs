@@ -3,7 +3,10 @@
 //! A call only notes when the agent was seen. The renewals, each of which makes every key look changed,
 //! happen in the background a few times per `active_ttl`, and keep the keys until `active_ttl` after that call.
 
-use std::sync::Arc;
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use chrono::{DateTime, TimeDelta, Utc};
 
@@ -44,8 +47,41 @@ impl Engine {
         held.beat(Vec::new()).await
     }
 
-    pub(crate) async fn tend_leases(self: &Arc<Self>) -> Result<()> {
-        self.for_each_agent(Selection::DueForLeases, "keep the leases", |held| Box::pin(held.tend())).await
+    /// Visits the agents whose leases are due, for ever.
+    pub(crate) async fn keep_leases(self: Arc<Self>) {
+        let ttl = self.settings.lifecycle.active_ttl.0;
+        let mut renewed_blind: Option<Instant> = None;
+        loop {
+            tokio::time::sleep((ttl / 40).clamp(Duration::from_millis(20), Duration::from_secs(10))).await;
+            let due = async {
+                self.ensure_not_behind()?;
+                self.postgres().agent_ids(Selection::DueForLeases).await
+            };
+            match tokio::time::timeout(ttl / 8, due).await {
+                Ok(Ok(due)) => self.visit(due, "keep the leases", |held| Box::pin(held.tend())).await,
+                _ if renewed_blind.is_some_and(|at| at.elapsed() < ttl / 16) => {}
+                _ => renewed_blind = self.renew_blind().await.ok().map(|()| Instant::now()),
+            }
+        }
+    }
+
+    /// Without PostgreSQL nothing can be saved, and no heartbeat is heard, so no lease may lapse.
+    async fn renew_blind(&self) -> Result<()> {
+        let agents: Vec<AgentId> = self.enrolled.lock().iter().cloned().collect();
+        for id in agents {
+            let view = self.memory.view(&id).await?;
+            if let Some(marker) = view.marker {
+                view.keys().hint_scanned(marker.expiry);
+            }
+            view.classify_changes(false).await?;
+            let (due_before, until) = (view.now + eighths(&view, RENEW_BELOW), view.now + view.active_ttl);
+            view.renew(due_before, until).await?;
+            if view.marker.is_some_and(|marker| marker.expiry < due_before) {
+                let floor = view.keys().floor(until).min(until);
+                view.set_marker(None, None, floor).await?;
+            }
+        }
+        Ok(())
     }
 
     /// Checkpoints the changed agents of the policies that `applies` picks.
@@ -111,6 +147,8 @@ impl Held {
     /// The time on L1's clock until which every leased key is sure to live. The marker expires just before.
     pub(crate) fn lease_horizon(&self, view: &View) -> i64 {
         let promised = self.row.lease_until.map_or(i64::MIN, |until| self.on_l1_clock(view, until));
+        // The marker is ahead of the row if the leases were renewed while PostgreSQL was down.
+        let promised = promised.max(view.marker.map_or(i64::MIN, |marker| marker.expiry.saturating_add(1)));
         view.keys().floor(view.now + eighths(view, RENEW_BELOW)).min(self.lease_goal(view).max(promised))
     }
 
@@ -137,12 +175,15 @@ impl Held {
 
     async fn tend(&mut self) -> Result<()> {
         self.row.tend_at = None;
+        if self.state() == State::Paused && self.row.restoring.is_none() {
+            self.salvage_unsaved(&mut self.view().await?).await?;
+        }
         if self.state() != State::Active {
             return self.save(Update::default()).await;
         }
         let mut view = self.view().await?;
         self.load_classes(&view).await?;
-        let lapsed = self.row.lease_until.is_none_or(|until| until <= self.row.now());
+        let lapsed = view.marker.is_none() && self.row.lease_until.is_none_or(|until| until <= self.row.now());
         let intact = self.loss(&view).is_none();
         view.classify_changes(!lapsed).await?;
         if intact && !lapsed && self.lease_horizon(&view) < view.now + eighths(&view, RENEW_BELOW) {

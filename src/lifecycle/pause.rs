@@ -12,6 +12,7 @@ use crate::{
     format::Record,
     metrics,
     store::postgres::{NewEvent, Update},
+    text,
     types::{Agent, Kind, PauseNote, PauseRequest, State},
 };
 
@@ -81,8 +82,9 @@ impl Held {
             .ok_or_else(|| self.wrong_state())?;
         let mut view = self.view().await?;
         self.ensure_intact(&view)?;
-        let by = note.by.as_ref().map(|by| format!(" by {by}")).unwrap_or_default();
-        let reason = note.reason.as_ref().map(|reason| format!(": {reason}")).unwrap_or_default();
+        let by = note.by.as_ref().map(|by| format!(" by {}", text::shortened(by, 100))).unwrap_or_default();
+        let reason =
+            note.reason.as_ref().map(|reason| format!(": {}", text::shortened(reason, 500))).unwrap_or_default();
         let text = format!(
             "{} was paused{by}{reason}. Resume it before {}, when it goes stale.",
             self.id(),
@@ -99,11 +101,14 @@ impl Held {
         .map(drop)
     }
 
-    /// Gives a paused agent's keys the time left until it goes stale.
+    /// Gives the pause checkpoint's keys the time left until it goes stale.
     pub(super) async fn hold_keys(&mut self) -> Result<()> {
+        // One last look before the keys expire, for anything written during the pause.
+        let margin = (self.engine.settings.lifecycle.stale_after.0 / 10).min(std::time::Duration::from_secs(3600));
+        self.row.tend_at = self.row.life.stale_at.map(|stale_at| stale_at - margin);
         let view = self.view().await?;
         let (lifetimes, until) = self.lifetimes(&view, State::Paused, view.now);
-        view.hold(lifetimes.of(crate::format::Ttl::Leased)).await?;
+        self.apply_lifetimes(&view, self.engine.stored(&self.row, None).await?.record.root, lifetimes).await?;
         failpoint::reach("pause.keys_held");
         view.set_marker(None, None, until).await.map(drop)
     }

@@ -8,8 +8,8 @@ use crate::{
     engine::{Engine, Held, Stored},
     error::{Code, Result},
     failpoint,
-    format::{self, tree::Walk},
-    memory::View,
+    format::{self, NodeRef, tree::Walk},
+    memory::{Lifetimes, View},
     store::{Plan, postgres::Update},
     types::{Recovery, ResumeRequest, Skipped, Source, State},
 };
@@ -50,7 +50,12 @@ impl Held {
         if latest.record.root.keys > 0 && !view.has_keys().await? {
             return Ok(Err("it holds none of the agent's keys".to_owned()));
         }
-        if self.state() == State::Active { self.keep_newer_work(view).await } else { self.wake(view, latest).await }
+        // After an automatic restore, what differs was written by a runtime that did not know it had been rolled back.
+        if self.state() == State::Active && !self.row.needs_resume {
+            self.keep_newer_work(view).await
+        } else {
+            self.wake(view, latest).await
+        }
     }
 
     /// The marker proves that L1 holds everything up to the latest checkpoint, so whatever differs is newer work.
@@ -71,32 +76,18 @@ impl Held {
         Ok(Ok(()))
     }
 
-    /// A paused agent's keys must be exactly those of the pause checkpoint, whose TTLs they then get back.
+    /// The keys must be exactly those of the latest checkpoint, whose TTLs they then get back.
     async fn wake(&mut self, view: &mut View, latest: &Stored) -> Result<Result<(), String>> {
         let (live, saved) = (self.capture(view, Goal::Inspect).await?.root, latest.record.root);
         if live.digest != saved.digest {
-            return Ok(Err(format!("its {} keys do not match the {} of the pause checkpoint", live.keys, saved.keys)));
+            return Ok(Err(format!("its {} keys do not match the {} of the latest checkpoint", live.keys, saved.keys)));
         }
-        // If the daemon dies from here on, the agent is still paused and the sweep gives its keys their long TTL again.
+        // If the daemon dies from here on, a paused agent is still so, and the sweep gives its keys their long TTL again.
         self.row.unsettled = true;
         self.save(Update::default()).await?;
         failpoint::reach("resume.begun");
         let (lifetimes, until) = self.lifetimes(view, State::Active, latest.record.cut_at);
-        let (fetcher, mut walk) = (self.fetcher(Plan::READ_LOCKED), Walk::new(saved));
-        let apply = async {
-            let mut all_found = true;
-            while let Some(entries) = walk.next(&fetcher).await? {
-                all_found &= view.apply_lifetimes(&entries, lifetimes).await?;
-                for (key, expiries) in
-                    entries.iter().filter_map(|entry| Some((&entry.key, entry.field_expiries.as_ref()?)))
-                {
-                    let expiries = format::read_field_expiries(expiries.read(&fetcher).await?)?;
-                    all_found &= view.apply_field_lifetimes(key, &expiries, lifetimes).await?;
-                }
-            }
-            Ok::<_, crate::error::Error>(all_found)
-        };
-        match apply.await {
+        match self.apply_lifetimes(view, saved, lifetimes).await {
             Ok(true) => {}
             Ok(false) => return Ok(Err("some of its keys expired during the resume".to_owned())),
             Err(error) if error.code == Code::Corrupt => {
@@ -106,5 +97,20 @@ impl Held {
         }
         failpoint::reach("resume.ttls_set");
         self.mark_recovered(view, latest.row.seq, until).await.map(Ok)
+    }
+
+    /// Gives the keys and hash fields under `root`, which are in L1 already, their TTLs. Returns whether they all existed.
+    pub(super) async fn apply_lifetimes(&self, view: &View, root: NodeRef, lifetimes: Lifetimes) -> Result<bool> {
+        let (fetcher, mut walk, mut all_found) = (self.fetcher(Plan::READ_LOCKED), Walk::new(root), true);
+        while let Some(entries) = walk.next(&fetcher).await? {
+            all_found &= view.apply_lifetimes(&entries, lifetimes).await?;
+            for entry in &entries {
+                if let Some(expiries) = &entry.field_expiries {
+                    let expiries = format::read_field_expiries(expiries.read(&fetcher).await?)?;
+                    all_found &= view.apply_field_lifetimes(&entry.key, &expiries, lifetimes).await?;
+                }
+            }
+        }
+        Ok(all_found)
     }
 }

@@ -21,6 +21,7 @@ use crate::{
 
 /// Above this share of its `maxmemory`, the secondary sheds.
 const CROWDED: f64 = 0.8;
+const REST_WHILE_CROWDED: std::time::Duration = std::time::Duration::from_secs(5);
 const OBJECTS_PER_DELETE: usize = 1024;
 
 impl Engine {
@@ -65,21 +66,23 @@ impl Engine {
             return Ok(());
         }
         self.ensure_not_behind()?;
-        if !was_crowded {
-            self.compact_agents(self.postgres().agents_to_compact(Retain(&self.settings.retention)).await?, false)
-                .await;
-        }
-        while is_crowded().await? {
-            let agents = self.postgres().shed_oldest().await?;
-            if agents.is_empty() || !self.compact_agents(agents, false).await.errors.is_empty() {
-                if !was_crowded {
-                    tracing::warn!(
-                        "the secondary is over 80 % of its maxmemory and can shed no more; raise `secondary.maxmemory`"
-                    );
-                }
+        let mut agents = self.postgres().agents_to_compact(Retain(&self.settings.retention)).await?;
+        loop {
+            self.compact_agents(agents, false).await;
+            if !is_crowded().await? {
+                return Ok(());
+            }
+            agents = self.postgres().shed_oldest().await?;
+            if agents.is_empty() {
                 break;
             }
         }
+        if !was_crowded {
+            tracing::warn!(
+                "the secondary is over 80 % of its maxmemory and can shed no more; raise `secondary.maxmemory`"
+            );
+        }
+        tokio::time::sleep(REST_WHILE_CROWDED).await;
         Ok(())
     }
 }

@@ -26,9 +26,9 @@ impl Engine {
         let listing = self.secondary().listing(id).await?;
         let (mut seen, mut rebuilt) = (HashSet::new(), 0);
         for filing in
-            listing.filings.values().filter(|filing| filing.seq > held.row.last_seq).copied().collect::<Vec<_>>()
+            listing.filings.values().filter(|filing| filing.seq > held.row.committed_seq).copied().collect::<Vec<_>>()
         {
-            match held.adopt(filing, filing.seq < listing.committed, &mut seen).await {
+            match held.adopt(filing, &mut seen).await {
                 Ok(adopted) => rebuilt += u64::from(adopted),
                 Err(error) if error.code == Code::Corrupt => {
                     seen.clear();
@@ -38,7 +38,7 @@ impl Engine {
             }
         }
         report.rebuilt += rebuilt;
-        held.row.last_seq = held.row.last_seq.max(listing.committed);
+        held.row.committed_seq = held.row.committed_seq.max(listing.committed);
         held.row.fence += FENCE_JUMP;
         let text = format!("{rebuilt} checkpoints of {id} were rebuilt from the secondary. It is {}.", held.state());
         held.save(NewEvent::new("rebuilt", text).with("checkpoints", rebuilt).with("fence", held.row.fence).into())
@@ -48,11 +48,12 @@ impl Engine {
 
 impl Held {
     /// Copies one checkpoint into PostgreSQL, and gives the agent the state that it implies.
-    /// A record that was never flagged is adopted only if a later one is: the flag is written after the answer, and may have been missed.
-    async fn adopt(&mut self, filing: Filing, superseded: bool, seen: &mut HashSet<Digest>) -> Result<bool> {
-        let copy = self.engine.secondary().record(self.id(), filing).await?;
-        let Some(copy) = copy.filter(|copy| copy.committed || superseded) else { return Ok(false) };
-        let record = Record::decode(&copy.record, self.id().as_str(), filing.seq)?;
+    /// The flag is written after the answer, so a record without one may or may not have been acknowledged.
+    /// It is kept as a salvage: at hand, but not the agent's state.
+    async fn adopt(&mut self, filing: Filing, seen: &mut HashSet<Digest>) -> Result<bool> {
+        let Some(copy) = self.engine.secondary().record(self.id(), filing).await? else { return Ok(false) };
+        let mut record = Record::decode(&copy.record, self.id().as_str(), filing.seq)?;
+        record.kind = if copy.committed { record.kind } else { Kind::Salvage };
         self.fetcher(Plan { cached: false, ..Plan::READ }).fill(Store::Postgres, record.root, seen).await?;
 
         let (now, settings) = (self.row.now(), &self.engine.settings);
@@ -74,7 +75,7 @@ impl Held {
             (self.row.lease_until, self.row.tend_at) =
                 (working.then(|| now + settings.lifecycle.active_ttl.0), working.then_some(now));
         }
-        (self.row.last_seq, self.row.fence) = (record.seq, self.row.fence.max(record.fence));
+        self.row.fence = self.row.fence.max(record.fence);
         let kept_for = if record.kind == Kind::Pause {
             settings.lifecycle.purge_after.max(settings.retention.secondary)
         } else {
@@ -86,8 +87,8 @@ impl Held {
             created_at: filing.created_at,
             pinned: false,
             secondary_until: filing.created_at + kept_for.0,
-            in_secondary: true,
-            record: copy.record,
+            in_secondary: copy.committed,
+            record: if copy.committed { copy.record } else { record.encode() },
         };
         self.save(Update { checkpoint: Some(row), ..Update::default() }).await.map(|()| true)
     }

@@ -20,7 +20,7 @@ impl Engine {
     pub(crate) async fn reconcile(self: &Arc<Self>, rebuild: bool) -> Result<Reconciliation> {
         let mut report = Reconciliation::default();
         if rebuild {
-            for id in self.agents_ahead().await? {
+            for id in self.agents_ahead(true).await? {
                 self.rebuild(&id, &mut report).await?;
             }
         }
@@ -45,7 +45,7 @@ impl Engine {
 
     /// Sets or clears `behind`, and fails if it is set.
     pub(crate) async fn check_not_behind(&self) -> Result<()> {
-        let ahead = self.agents_ahead().await?;
+        let ahead = self.agents_ahead(false).await?;
         self.behind.store(!ahead.is_empty(), Ordering::SeqCst);
         self.ensure_not_behind()?;
         let enrolled = self
@@ -57,7 +57,8 @@ impl Engine {
     }
 
     /// The agents of which the secondary holds a committed checkpoint that PostgreSQL has never heard of.
-    async fn agents_ahead(&self) -> Result<Vec<AgentId>> {
+    /// With `unflagged`, records that may never have been committed count too.
+    async fn agents_ahead(&self, unflagged: bool) -> Result<Vec<AgentId>> {
         // A database that was replaced under a running daemon has no id yet; one with another id is not ours to fill.
         if self.postgres().claim(&self.deployment).await? != self.deployment {
             return Err(Error::unavailable("PostgreSQL", "it now belongs to another deployment"));
@@ -65,9 +66,11 @@ impl Engine {
         self.secondary().claim().await?;
         let check = |id: AgentId| async move {
             // The secondary first: read the other way round, a checkpoint taken in between would look unknown.
-            let committed = self.secondary().listing(&id).await?.committed;
-            let known = self.postgres().agent(&id).await?.map_or(0, |row| row.last_seq);
-            Ok::<_, Error>((committed > known).then_some(id))
+            let listing = self.secondary().listing(&id).await?;
+            let newest =
+                listing.filings.keys().last().filter(|_| unflagged).map_or(0, |seq| *seq).max(listing.committed);
+            let known = self.postgres().agent(&id).await?.map_or(0, |row| row.committed_seq);
+            Ok::<_, Error>((newest > known).then_some(id))
         };
         let checked: Vec<Option<AgentId>> =
             stream::iter(self.secondary().agents().await?).map(check).buffered(8).try_collect().await?;
@@ -77,10 +80,10 @@ impl Engine {
 
 impl Held {
     /// The secondary's index of this agent, once it is known that deleting from it loses nothing.
-    pub(super) async fn secondary_listing(&self) -> Result<Listing> {
+    pub(crate) async fn secondary_listing(&self) -> Result<Listing> {
         self.engine.secondary().claim().await?;
         let listing = self.engine.secondary().listing(self.id()).await?;
-        if listing.committed > self.row.last_seq {
+        if listing.committed > self.row.committed_seq {
             self.engine.behind.store(true, Ordering::SeqCst);
             return Err(behind());
         }

@@ -15,8 +15,8 @@ pub(super) fn expiry_of(reply: i64) -> Option<i64> {
 }
 
 impl View {
-    /// Gives `active_ttl` to those of `keys` that have no TTL. Returns how many had none.
-    pub(crate) async fn lease(&self, keys: &[Key]) -> Result<u64> {
+    /// Gives `active_ttl` to those of `keys` that have no TTL. Do it before taking them: it is reported as a change too.
+    pub(crate) async fn lease(&self, keys: &[Key]) -> Result<()> {
         const LEASE: &str = "#!lua flags=allow-oom
             local count = 0
             for _, key in ipairs(KEYS) do count = count + redis.call('PEXPIRE', key, ARGV[1], 'NX') end
@@ -25,7 +25,7 @@ impl View {
         for batch in keys.chunks(KEYS_PER_CALL) {
             leased += self.connection.query::<u64>(script(LEASE, &self.names(batch)).arg(self.active_ttl)).await?;
         }
-        Ok(leased)
+        if leased > 0 { self.absorb().await } else { Ok(()) }
     }
 
     /// Each key's expiry, or `None` if it does not exist.
@@ -87,33 +87,19 @@ impl View {
         Ok(())
     }
 
-    /// Gives each key its time to live, in milliseconds. Returns whether they all existed.
-    async fn set_ttls(&self, ttls: impl Iterator<Item = (&[u8], i64)>) -> Result<bool> {
+    /// Gives keys that are already in L1 the TTLs that a restore would. Returns whether they all existed.
+    pub(crate) async fn apply_lifetimes(&self, entries: &[Entry], lifetimes: Lifetimes) -> Result<bool> {
         const SET: &str = "#!lua flags=allow-oom
             local count = 0
             for i, key in ipairs(KEYS) do count = count + redis.call('PEXPIRE', key, ARGV[i]) end
             return count";
-        let (names, ttls): (Vec<Vec<u8>>, Vec<i64>) = ttls.map(|(key, ttl)| (self.name(key), ttl)).unzip();
         let mut found = 0;
-        for (names, ttls) in names.chunks(KEYS_PER_CALL).zip(ttls.chunks(KEYS_PER_CALL)) {
-            found += self.connection.query::<usize>(script(SET, names).arg(ttls)).await?;
+        for batch in entries.chunks(KEYS_PER_CALL) {
+            let (names, ttls): (Vec<_>, Vec<_>) =
+                batch.iter().map(|entry| (self.name(&entry.key), lifetimes.of(entry.ttl))).unzip();
+            found += self.connection.query::<usize>(script(SET, &names).arg(ttls)).await?;
         }
-        Ok(found == names.len())
-    }
-
-    /// Makes every key live for `ttl` milliseconds, whatever its class.
-    pub(crate) async fn hold(&self, ttl: i64) -> Result<()> {
-        let keys = self.keys().included();
-        for batch in keys.chunks(KEYS_PER_CALL) {
-            self.set_ttls(batch.iter().map(|key| (&key[..], ttl))).await?;
-        }
-        Ok(())
-    }
-
-    /// Gives keys that are already in L1 the TTLs that a restore would. Returns whether they all existed.
-    pub(crate) async fn apply_lifetimes(&self, entries: &[Entry], lifetimes: Lifetimes) -> Result<bool> {
-        let ttls: Vec<_> = entries.iter().map(|entry| (&entry.key[..], lifetimes.of(entry.ttl))).collect();
-        self.set_ttls(ttls.into_iter()).await
+        Ok(found == entries.len())
     }
 
     /// The same for a hash's fields. A server that has no field TTLs keeps the fields for as long as the key.

@@ -1,13 +1,11 @@
 //! Every agent's keys in L1, as the feed and its first scan reported them.
 
-use std::{
-    collections::{HashMap, HashSet},
-    sync::{
-        Arc,
-        atomic::{AtomicBool, Ordering},
-    },
+use std::sync::{
+    Arc,
+    atomic::{AtomicBool, Ordering},
 };
 
+use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
 
 use super::keys::Keys;

@@ -1,10 +1,11 @@
 //! One agent's part of the index: which keys exist, which changed, and which are leased.
 
 use std::{
-    collections::{HashMap, HashSet},
     sync::{Arc, LazyLock},
     time::Instant,
 };
+
+use foldhash::{HashMap, HashSet};
 
 use crate::{config::Pattern, format::Ttl};
 
@@ -35,6 +36,8 @@ struct Slot {
     /// As last observed, in Unix milliseconds on L1's clock.
     expiry: i64,
     reported_at: i64,
+    /// For how long it had been reported, unobserved, before `reported_at`. `None` once it has been observed.
+    unobserved_ms: Option<u32>,
     class: Class,
     /// Only the scan has reported it, so the time of its last write is unknown.
     scanned: bool,
@@ -123,6 +126,8 @@ impl Keys {
             ..Slot::default()
         });
         if let Some(at) = at {
+            let since = u32::try_from(at - slot.reported_at).unwrap_or(u32::MAX);
+            slot.unobserved_ms = Some(slot.unobserved_ms.map_or(0, |before| before.saturating_add(since)));
             (slot.reported_at, slot.scanned, slot.expiry_checked, slot.existence_checked) = (at, false, false, false);
             self.unchecked = true;
         }
@@ -273,7 +278,9 @@ impl Keys {
     /// Records a key's expiry as seen at `now`, and returns its class.
     pub(crate) fn observe(&mut self, key: &Key, expiry: i64, now: i64, active_ttl: i64) -> Ttl {
         let slot = self.slots.entry(key.clone()).or_default();
-        let age = if slot.scanned { 0 } else { ticks() - slot.reported_at };
+        // Any write since it was last observed may have set the TTL. An enrolled agent's keys are observed this often.
+        let earlier = i64::from(slot.unobserved_ms.take().unwrap_or(0)).min(active_ttl / 8);
+        let age = if slot.scanned { 0 } else { ticks() - slot.reported_at + earlier };
         slot.class = classify(slot, expiry, now - age, active_ttl);
         slot.expiry = expiry;
         if slot.class == Class::Own {
@@ -340,6 +347,14 @@ mod tests {
         assert_eq!(class(Class::Leased, 24 * HOUR, HOUR, 0), Class::Own);
         assert_eq!(class(Class::Own, HOUR, 2 * HOUR, HOUR), Class::Own);
         assert_eq!(class(Class::Own, HOUR, NEVER, 0), Class::Leased);
+    }
+
+    #[test]
+    fn a_later_write_does_not_make_a_lease_look_like_the_keys_own_ttl() {
+        let (mut keys, key) = (Keys::new(Vec::new()), Key::from(&b"hash"[..]));
+        keys.report(&key, Some(ticks() - 2 * HOUR));
+        keys.report(&key, Some(ticks()));
+        assert_eq!(keys.observe(&key, 11 * HOUR, 0, 24 * HOUR), Ttl::Leased);
     }
 
     #[test]

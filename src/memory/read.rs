@@ -81,6 +81,9 @@ impl View {
                 out[i] = struct.pack('>Bi8I8I8', code, math.min(redis.call('PEXPIRETIME', key), 2^53), count, size)
             end
             return table.concat(out)";
+        if keys.is_empty() {
+            return Ok(Vec::new());
+        }
         let packed: Vec<u8> = self.connection.query(&script(PROBE, &self.names(keys))).await?;
         let (rows, []) = packed.as_chunks::<25>() else { return Err(unexpected()) };
         if rows.len() != keys.len() {
@@ -100,8 +103,12 @@ impl View {
     }
 
     /// Reads up to `BATCH` keys, giving their objects to `sink`. A key that changes meanwhile may come out torn; the feed reports it.
-    pub(crate) async fn read(&self, keys: &[Key], sink: &mut impl Sink) -> Result<Vec<Reading>> {
-        let probes = self.probe(keys).await?;
+    pub(crate) async fn read(
+        &self,
+        keys: &[Key],
+        probes: Vec<Option<Probe>>,
+        sink: &mut impl Sink,
+    ) -> Result<Vec<Reading>> {
         let mut readings: Vec<Reading> = keys.iter().map(|_| Reading::Gone).collect();
         let (mut small, mut small_bytes) = (Vec::new(), 0u64);
         for (index, probe) in probes.into_iter().enumerate() {

@@ -88,6 +88,11 @@ impl View {
         Ok(())
     }
 
+    /// Gives the feed time to report our own writes. It promises nothing: a report that it misses costs a read.
+    pub(super) async fn absorb(&self) -> Result<()> {
+        self.feed.check().await
+    }
+
     /// Makes the marker expire just before `keys_expire_at`, and sets it to `seq` if one is given.
     /// Returns false, changing nothing, unless it is already at `at_least` or above.
     /// Fails if L1 is not the process, with the data, that this view has been reading.

@@ -6,11 +6,17 @@ mod deployment;
 mod events;
 mod objects;
 
-use std::{fmt::Display, str::FromStr, time::Duration};
+use std::{
+    fmt::Display,
+    str::FromStr,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use anyhow::Context;
+use parking_lot::Mutex;
 use sqlx::{
-    ConnectOptions, Connection, PgPool,
+    ConnectOptions, Connection, Executor, PgPool,
     postgres::{PgConnectOptions, PgPoolOptions},
 };
 
@@ -25,23 +31,37 @@ use crate::{
     metrics::METRICS,
 };
 
+/// Every statement has one good plan, by index. Left free, the server plans the commit anew each time,
+/// and keeps a scan that it chose while a table was small.
+const SESSION: &str = "SET plan_cache_mode = force_generic_plan; SET enable_seqscan = off; SET jit = off";
+/// A connection used this recently is not checked first, unless another has just failed.
+const TRUSTED_FOR: Duration = Duration::from_millis(100);
 const REFUSAL_CHECK: Duration = Duration::from_millis(400);
 
 #[derive(Clone)]
 pub(crate) struct Postgres {
     pool: PgPool,
     timeout: Duration,
+    last_failure: Arc<Mutex<Option<Instant>>>,
 }
 
 impl Postgres {
     /// Connects, and brings the schema up to date.
     pub(crate) async fn open(url: &Secret, settings: &Settings) -> anyhow::Result<Self> {
         let timeout = settings.timeouts.store.0;
+        let last_failure = Arc::new(Mutex::new(None::<Instant>));
+        let failure = last_failure.clone();
         let pool = PgPoolOptions::new()
             .max_connections(settings.postgres.connections)
             .acquire_timeout(timeout)
+            .after_connect(|connection, _| Box::pin(async { connection.execute(SESSION).await.map(drop) }))
+            .test_before_acquire(false)
+            .before_acquire(move |connection, state| {
+                let suspect = state.idle_for > TRUSTED_FOR || failure.lock().is_some_and(|at| at.elapsed() < timeout);
+                Box::pin(async move { if suspect { connection.ping().await.map(|()| true) } else { Ok(true) } })
+            })
             .connect_lazy_with(Self::options(url)?);
-        let postgres = Self { pool, timeout };
+        let postgres = Self { pool, timeout, last_failure };
         postgres.migrate().await.map(|()| postgres)
     }
 
@@ -92,7 +112,11 @@ impl Postgres {
                 refusal = self.refusal() => Err(refusal.into()),
             }
         };
-        match tokio::time::timeout(timeout, call).await {
+        let outcome = tokio::time::timeout(timeout, call).await;
+        if !matches!(outcome, Ok(Ok(_))) {
+            *self.last_failure.lock() = Some(Instant::now());
+        }
+        match outcome {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(sqlx::Error::PoolTimedOut)) | Err(_) => Err(failed(format!("no answer within {timeout:?}"))),
             Ok(Err(error)) => Err(failed(error)),

@@ -209,3 +209,19 @@ fn a_setting_makes_every_checkpoint_await_a_snapshot() {
     let info: redis::InfoDict = stack.redis("secondary", "INFO");
     assert_eq!((info.get("rdb_saves"), info.get("rdb_bgsave_in_progress")), (Some(1), Some(0)));
 }
+
+#[test]
+fn a_checkpoint_that_does_not_fit_in_l1_is_refused_before_l1_is_touched() {
+    let stack = Stack::start();
+    stack.expect_warning("Raise `l1.maxmemory`");
+    let agent = stack.agent("a");
+    agent.fill(1, 100, 60_000);
+    agent.checkpoint();
+    agent.fill(2, 100, 10);
+    agent.checkpoint();
+    let contents = agent.contents();
+    stack.redis::<()>("l1", "CONFIG SET maxmemory 5mb");
+    assert!(agent.call("restore", json!({"seq": 1})).refused(503, "store_unavailable").contains("L1 was left alone"));
+    agent.assert_holds(&contents);
+    agent.does("heartbeat");
+}

@@ -274,3 +274,61 @@ fn an_aof_past_the_threshold_is_rewritten_only_if_that_shrinks_it() {
     });
     assert!(rewrites() == before && stack.metric("redis_l1_aof_current_size_bytes") > 1.1e6);
 }
+
+#[test]
+fn a_rebuild_keeps_a_checkpoint_whose_flag_was_missed() {
+    let mut stack = Stack::start();
+    for value in ["1", "2"] {
+        stack.agent("a").set("k", value);
+        stack.agent("a").checkpoint();
+    }
+    let record = stack.redis::<Vec<String>>("secondary", "KEYS CHECKPOINT:a:*:2").remove(0);
+    wait_until("it is flagged", || stack.redis("secondary", &format!("HDEL {record} committed")));
+    stack.redis::<()>("secondary", "HSET CHECKPOINT:a:index committed 1");
+    stack.stop(Signal::SIGKILL);
+    stack.sql("DROP SCHEMA stillpoint CASCADE");
+    stack.try_up(&["--rebuild"]).unwrap();
+    let agent = stack.agent("a");
+    assert_eq!(agent.history("kind"), ["manual", "salvage"]);
+    stack.redis::<()>("l1", "FLUSHALL");
+    agent.call("restore", json!({"seq": 2})).ok();
+    assert_eq!(agent.get("k").unwrap(), "2");
+}
+
+#[test]
+fn a_postgres_that_is_rolled_back_without_a_restart_is_noticed_by_the_next_call() {
+    let stack = Stack::start();
+    stack.expect_warning("older than the secondary");
+    for (id, action) in [("writer", "checkpoints"), ("restorer", "restore")] {
+        let agent = stack.agent(id);
+        for value in ["1", "2", "3"] {
+            agent.set("k", value);
+            agent.checkpoint();
+        }
+        wait_until("it is flagged", || {
+            stack.redis::<Option<u64>>("secondary", &format!("HGET CHECKPOINT:{id}:index committed")) == Some(3)
+        });
+        stack.sql(&format!(
+            "WITH agent AS (UPDATE stillpoint.agents SET last_seq = 1, committed_seq = 1, latest_seq = 1 WHERE id = '{id}' RETURNING no)
+             DELETE FROM stillpoint.checkpoints USING agent WHERE agent = no AND seq > 1"
+        ));
+        agent.call(action, json!({})).refused(503, "postgres_behind");
+        assert_eq!(stack.post("/v1/reconcile", json!({"rebuild": true})).ok()["rebuilt"], 2);
+        assert_eq!((agent.history("seq").len(), agent.get("k").as_deref()), (3, Some("3")));
+    }
+}
+
+#[test]
+fn what_a_runtime_writes_after_an_automatic_restore_is_salvaged_and_not_resumed() {
+    let stack = Stack::start();
+    let agent = stack.agent("a");
+    agent.run::<()>("RPUSH steps 1");
+    let contents = agent.contents();
+    agent.checkpoint();
+    agent.run::<()>("RPUSH steps 2");
+    stack.wipe("l1");
+    wait_until("it is restored", || agent.show()["fence"] == 2);
+    agent.run::<()>("RPUSH steps 3");
+    assert_eq!(agent.does("resume")["salvage"]["kind"], "salvage");
+    agent.assert_holds(&contents);
+}

@@ -62,11 +62,53 @@ fn if_the_idle_checkpoint_fails_the_leases_are_renewed() {
     agent.set("old", "v");
     agent.checkpoint();
     agent.set("new", "unsaved");
-    stack.expect_warning("leases are renewed");
+    stack.expect_warning("unavailable");
     stack.redis::<()>("secondary", "ACL SETUSER default -hset");
     let started = Instant::now();
     wait_until("the lease would have lapsed", || started.elapsed() > TTL + Duration::from_secs(1));
     assert_eq!(agent.contents().len(), 2);
     stack.redis::<()>("secondary", "ACL SETUSER default +hset");
     wait_until("it is saved after all", || agent.history("kind") == ["manual", "idle"]);
+}
+
+#[test]
+fn no_lease_lapses_while_postgres_is_down() {
+    let stack = short_leases(false);
+    let agent = stack.agent("a");
+    agent.set("old", "v");
+    agent.checkpoint();
+    agent.set("old", "unsaved");
+    agent.does("heartbeat");
+    let control = stack.dir.join("postgres/data/global/pg_control");
+    std::fs::rename(&control, control.with_extension("hidden")).unwrap();
+    stack.signal("postgres", nix::sys::signal::Signal::SIGQUIT);
+    let started = Instant::now();
+    wait_until("the lease would have lapsed", || started.elapsed() > TTL + Duration::from_secs(1));
+    std::fs::rename(control.with_extension("hidden"), control).unwrap();
+    stack.post("/v1/reconcile", json!({})).ok();
+    assert_eq!((agent.does("resume")["source"].as_str(), agent.get("old").as_deref()), (Some("l1"), Some("unsaved")));
+}
+
+#[test]
+fn the_marker_does_not_outlive_a_leased_key_that_was_given_a_shorter_ttl() {
+    let stack = Stack::start();
+    let agent = stack.agent("a");
+    agent.set("k", "v");
+    agent.checkpoint();
+    agent.run::<()>("EXPIRE k 50000");
+    wait_until("the marker expires first", || {
+        stack.redis::<i64>("l1", "PEXPIRETIME L1:a:marker") < agent.run("PEXPIRETIME k")
+    });
+}
+
+#[test]
+fn a_write_to_a_paused_agents_key_is_salvaged_before_it_expires() {
+    let timings = json!({"active_ttl": "2s", "remind_after": "1s", "warn_after": "2s", "stale_after": "8s"});
+    let stack = Stack::with(json!({"lifecycle": timings}));
+    let agent = stack.agent("a");
+    agent.run::<()>("RPUSH steps 1");
+    agent.does("pause");
+    agent.run::<()>("RPUSH steps 2");
+    wait_until("it has expired", || agent.contents().is_empty());
+    assert_eq!(agent.history("kind"), ["pause", "salvage"]);
 }

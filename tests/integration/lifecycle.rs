@@ -150,7 +150,7 @@ fn on_day_8_the_secondary_still_has_the_pause_checkpoint() {
 
 #[test]
 fn a_pause_escalates_in_order_in_real_time_and_a_stale_agent_needs_force() {
-    let timings = json!({"remind_after": "1s", "warn_after": "2s", "stale_after": "3s", "purge_after": "9s", "sweep": "* * * * * *"});
+    let timings = json!({"remind_after": "1s", "warn_after": "2s", "stale_after": "3s", "purge_after": "7s", "sweep": "* * * * * *"});
     let stack = Stack::with(json!({"lifecycle": timings}));
     let (forgotten, rescued) = (stack.agent("forgotten"), stack.agent("rescued"));
     for agent in [&forgotten, &rescued] {

@@ -22,6 +22,8 @@ pub(crate) struct AgentRow {
     pub(crate) fence: u64,
     /// The highest `seq` given out.
     pub(crate) last_seq: u64,
+    /// The highest that was ever committed.
+    pub(crate) committed_seq: u64,
     pub(crate) latest: Option<u64>,
     pub(crate) restoring: Option<u64>,
     pub(crate) needs_resume: bool,
@@ -64,6 +66,7 @@ impl FromRow<'_, PgRow> for AgentRow {
             },
             fence: number("fence")?,
             last_seq: number("last_seq")?,
+            committed_seq: number("committed_seq")?,
             latest: optional("latest_seq")?,
             restoring: optional("restoring_seq")?,
             needs_resume: row.try_get("needs_resume")?,
@@ -107,8 +110,16 @@ pub(crate) enum Selection<'a> {
 
 impl Postgres {
     pub(crate) async fn agent(&self, id: &AgentId) -> Result<Option<AgentRow>> {
-        let select = sqlx::query_as("SELECT *, clock_timestamp() AS now FROM stillpoint.agents WHERE id = $1");
-        self.call(select.bind(id.as_str()).fetch_optional(&self.pool)).await
+        let select = || {
+            let select = sqlx::query_as("SELECT *, clock_timestamp() AS now FROM stillpoint.agents WHERE id = $1");
+            select.bind(id.as_str()).fetch_optional(&self.pool)
+        };
+        // Every operation starts here, so this is where a connection that was closed a moment ago shows.
+        let started = std::time::Instant::now();
+        match self.call(select()).await {
+            Err(_) if started.elapsed() < super::REFUSAL_CHECK => self.call(select()).await,
+            outcome => outcome,
+        }
     }
 
     pub(crate) async fn add_agent(&self, id: &AgentId) -> Result<AgentRow> {
@@ -139,11 +150,13 @@ impl Postgres {
         let (life, checkpoint) = (&row.life, update.checkpoint.as_ref());
         let (events, bodies): (Vec<&str>, Vec<String>) =
             update.events.iter().map(|event| (event.name, event.body())).unzip();
+        let committed_seq = row.committed_seq.max(checkpoint.map_or(0, |checkpoint| checkpoint.seq));
         let statement = sqlx::query_scalar(
             "WITH agent AS (
                 UPDATE stillpoint.agents SET version = version + 1, state = $3, fence = $4, latest_seq = $5, restoring_seq = $6,
                     needs_resume = $7, unsettled = $8, seen_at = $9, lease_until = $10, tend_at = $11, pause_note = $12, paused_at = $13,
-                    remind_at = $14, warn_at = $15, stale_at = $16, purge_at = $17, extended = $18, due_at = $19, last_seq = greatest(last_seq, $20)
+                    remind_at = $14, warn_at = $15, stale_at = $16, purge_at = $17, extended = $18, due_at = $19,
+                    last_seq = greatest(last_seq, $20), committed_seq = greatest(committed_seq, $20)
                 WHERE no = $1 AND version = $2 AND ($21::bigint IS NULL OR (generation = $21 AND object_count = $22))
                 RETURNING no, id
             ), checkpoint AS (
@@ -178,7 +191,7 @@ impl Postgres {
         .bind(life.purge_at)
         .bind(life.extended)
         .bind(life.next_step().map(|(_, at)| at))
-        .bind(bigint(row.last_seq))
+        .bind(bigint(committed_seq))
         .bind(update.tally.map(|tally| tally.generation))
         .bind(update.tally.map(|tally| tally.count))
         .bind(checkpoint.map(|checkpoint| checkpoint.seq as i64))
@@ -192,7 +205,9 @@ impl Postgres {
         .bind(events)
         .bind(bodies);
         let saved: Option<String> = self.call(statement.fetch_optional(&self.pool)).await?;
-        row.owner.version += i64::from(saved.is_some());
+        if saved.is_some() {
+            (row.owner.version, row.committed_seq) = (row.owner.version + 1, committed_seq);
+        }
         Ok(saved.is_some())
     }
 

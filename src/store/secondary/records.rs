@@ -50,7 +50,7 @@ impl Secondary {
         [self.record_key(agent, filing), self.key(agent, "index"), self.key(agent, "objects")]
     }
 
-    /// Files a record for `ttl_ms`, if the agent's objects are as `tally` says. `known_seq` is the highest that PostgreSQL had given out.
+    /// Files a record for `ttl_ms`, if the agent's objects are as `tally` says. `known_seq` is the highest that PostgreSQL has committed.
     pub(crate) async fn file(
         &self,
         owner: &Owner,
