@@ -7,8 +7,11 @@ env: development
 # data_dir: /var/lib/stillpoint
 
 api:
-  listen: 127.0.0.1:7480 # loopback only
-  allowed_hosts: []      # names, other than loopback's, under which a proxy reaches the API
+  listen: 127.0.0.1:7480
+  # Production, and any address beyond loopback, needs a token. `stillpoint token FILE` makes one.
+  # tokens: [{role: admin, file: admin.token}, {role: agent, variable: TEAM_TOKEN, prefix: "team:", calls_per_second: 200}]
+  # tls: {cert_file: api.pem, key_file: api.key}
+  allowed_hosts: []      # with no tokens: names, other than loopback's, under which a proxy reaches the API
   max_body: 8mb
   max_read: 64mb         # the most that one `read` returns
   max_in_flight: 256     # further calls get 429
@@ -20,6 +23,7 @@ redis:
 # Working memory. With no `url`, Stillpoint runs the server itself.
 l1:
   # url: redis://host:6379
+  # ca_file: ca.pem      # for a rediss:// URL whose certificate a private authority signed
   # password: secret
   # port: 6379           # 0 picks a free one
   # prefix: L1
@@ -39,6 +43,7 @@ secondary:
 postgres:
   # url: postgres://user@host:5432/database
   # password: secret     # for `url`; the private cluster's is generated
+  # ca_file: ca.pem      # requires TLS, and checks the server's certificate against it
   # bin_dir: /usr/lib/postgresql/15/bin
   port: 7432
   connections: 16
@@ -86,6 +91,11 @@ recovery:
   verify: "43 3 * * *"   # scrub every copy
   sample: "off"          # restore a few real checkpoints into a scratch Redis
   sample_size: 5
+
+encryption:
+  # The first key encrypts all that is stored; the others are read from until `stillpoint rekey` has run.
+  # keys: [{file: storage.key}, {variable: EARLIER_KEY}]
+  allow_plain: false     # read checkpoints from before encryption was turned on
 
 notify:
   # webhook_url: https://hooks.example.com/stillpoint

@@ -10,10 +10,15 @@ mod output;
 
 use std::{path::PathBuf, process::ExitCode};
 
-use anyhow::Result;
+use anyhow::{Context, Result};
 use clap::{Args, Parser, Subcommand};
 
-use crate::{Client, ClientError, config::default_data_dir, supervisor::Endpoints, text};
+use crate::{
+    Client, ClientError,
+    config::{default_data_dir, read_token},
+    supervisor::Endpoints,
+    text,
+};
 
 #[derive(Parser)]
 #[command(name = "stillpoint", version, about)]
@@ -33,6 +38,12 @@ struct Global {
     /// The daemon's API, in place of the one named in the data directory
     #[arg(long, global = true, env = "STILLPOINT_URL", hide_env_values = true)]
     url: Option<String>,
+    /// A file that holds the API token, in place of the variable STILLPOINT_TOKEN
+    #[arg(long, global = true, env = "STILLPOINT_TOKEN_FILE", value_name = "FILE")]
+    token_file: Option<PathBuf>,
+    /// The authority that signed the API's certificate, as PEM
+    #[arg(long, global = true, env = "STILLPOINT_CA_FILE", value_name = "FILE")]
+    ca_file: Option<PathBuf>,
     /// Print JSON, in the shape of the API's answer
     #[arg(long, global = true)]
     json: bool,
@@ -44,7 +55,16 @@ impl Global {
             Some(url) => url.clone(),
             None => Endpoints::read(&self.data_dir.clone().map_or_else(default_data_dir, Ok)?)?.api,
         };
-        Ok(Client::new(&url)?)
+        let mut client = Client::new(&url)?;
+        if let Some(file) = &self.ca_file {
+            client =
+                client.with_ca(&std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?)?;
+        }
+        Ok(match (&self.token_file, std::env::var("STILLPOINT_TOKEN")) {
+            (Some(file), _) => client.with_token(read_token(file)?.expose()),
+            (None, Ok(token)) => client.with_token(token.trim()),
+            (None, Err(_)) => client,
+        })
     }
 }
 
@@ -70,6 +90,7 @@ type Outcome = Result<bool>;
 /// The exit code is 0 for success, 1 for an error or a failed check, and 2 for a mistake in the arguments.
 pub fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
+    crate::client::install_crypto();
     let run = async {
         match command {
             Command::Local(command) => command.run(&global).await,

@@ -4,7 +4,7 @@ use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
 use reqwest::{Method, RequestBuilder};
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{agent_id::AgentId, types::*};
+use crate::{agent_id::AgentId, config::Secret, types::*};
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -39,15 +39,21 @@ type Result<T> = std::result::Result<T, ClientError>;
 pub struct Client {
     http: reqwest::Client,
     base: reqwest::Url,
+    token: Option<Secret>,
 }
 
-/// A builder for calls to `url`. Loopback never goes through a proxy, and plain HTTP needs no certificates on the machine.
-pub(crate) fn http_client(url: &str) -> reqwest::ClientBuilder {
+/// Chooses the cryptography for every TLS connection of this process, unless the program around us has.
+pub(crate) fn install_crypto() {
     #[allow(
         deprecated,
         reason = "it lacks post-quantum key exchange, but the other provider adds minutes to each build"
     )]
     let _ = rustls::crypto::ring::default_provider().install_default();
+}
+
+/// A builder for calls to `url`. Loopback never goes through a proxy, and plain HTTP needs no certificates on the machine.
+pub(crate) fn http_client(url: &str) -> reqwest::ClientBuilder {
+    install_crypto();
     let (mut builder, url) =
         (reqwest::Client::builder().connect_timeout(std::time::Duration::from_secs(10)), reqwest::Url::parse(url).ok());
     if url.as_ref().is_some_and(|url| url.scheme() == "http") {
@@ -71,11 +77,27 @@ impl Client {
             ClientError::Transport("the daemon's URL must look like http://127.0.0.1:7480".to_owned())
         })?;
         let http = http_client(url).build().map_err(|error| ClientError::Transport(error.to_string()))?;
-        Ok(Self { http, base })
+        Ok(Self { http, base, token: None })
+    }
+
+    /// Sends a token with every call.
+    pub fn with_token(self, token: &str) -> Self {
+        Self { token: Some(token.to_owned().into()), ..self }
+    }
+
+    /// Trusts the authorities in `pem`, in place of the system's.
+    pub fn with_ca(self, pem: &[u8]) -> Result<Self> {
+        let certificates = reqwest::Certificate::from_pem_bundle(pem).ok().filter(|found| !found.is_empty());
+        let http = certificates.and_then(|found| http_client(self.base.as_str()).tls_certs_only(found).build().ok());
+        Ok(Self {
+            http: http.ok_or_else(|| ClientError::Transport("the CA file holds no PEM certificate".to_owned()))?,
+            ..self
+        })
     }
 
     fn at(&self, method: Method, path: &str) -> RequestBuilder {
-        self.http.request(method, format!("{}/v1/{path}", self.base.as_str().trim_end_matches('/')))
+        let call = self.http.request(method, format!("{}/v1/{path}", self.base.as_str().trim_end_matches('/')));
+        self.token.iter().fold(call, |call, token| call.bearer_auth(token.expose()))
     }
 
     /// The id is checked here too, because `.` and `..` would name another route.
@@ -238,6 +260,11 @@ impl Client {
     /// Restarts the servers that were given up on, finishes interrupted work, and refills the secondary.
     pub async fn reconcile(&self, request: &ReconcileRequest) -> Result<Reconciliation> {
         self.send(self.at(Method::POST, "reconcile").json(request)).await
+    }
+
+    /// Puts every checkpoint under the current encryption key.
+    pub async fn rekey(&self) -> Result<Rekeying> {
+        self.send(self.at(Method::POST, "rekey")).await
     }
 
     pub(crate) async fn sample_drill(&self) -> Result<DrillReport> {

@@ -1,5 +1,6 @@
 //! Typed settings: built-in defaults, then the YAML file, then variables, then flags.
 
+mod access;
 mod check;
 mod load;
 mod policy;
@@ -11,6 +12,7 @@ use std::{net::SocketAddr, path::PathBuf};
 
 use serde::{Deserialize, Serialize};
 
+pub(crate) use access::{Role, SecretSource, Tls, Token, read_token};
 pub(crate) use load::{Sources, default_data_dir};
 pub(crate) use policy::{Pattern, Policy};
 pub(crate) use schedule::Schedule;
@@ -59,6 +61,7 @@ section!(Settings {
     lifecycle: Lifecycle = Lifecycle::default(),
     retention: Retention = Retention::default(),
     recovery: Recovery = Recovery::default(),
+    encryption: Encryption = Encryption::default(),
     notify: Notify = Notify::default(),
     policies: Vec<Policy> = Vec::new(),
     log: Log = Log::default(),
@@ -66,6 +69,8 @@ section!(Settings {
 
 section!(Api {
     listen: SocketAddr = SocketAddr::from(([127, 0, 0, 1], 7480)),
+    tokens: Vec<Token> = Vec::new(),
+    tls: Option<Tls> = None,
     allowed_hosts: Vec<String> = Vec::new(),
     max_body: Size = Size::mb(8),
     max_read: Size = Size::mb(64),
@@ -80,6 +85,7 @@ section!(Redis {
 section!(Postgres {
     url: Option<Secret> = None,
     password: Option<Secret> = None,
+    ca_file: Option<PathBuf> = None,
     port: u16 = 7432,
     bin_dir: Option<PathBuf> = None,
     connections: u32 = 16,
@@ -127,6 +133,8 @@ section!(Recovery {
     sample: Schedule = Schedule::built_in("off"),
     sample_size: u32 = 5,
 });
+
+section!(Encryption { keys: Vec<SecretSource> = Vec::new(), allow_plain: bool = false });
 
 section!(Notify {
     webhook_url: Option<Secret> = None,

@@ -15,15 +15,15 @@ use tokio::{
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    api,
+    api::Door,
     config::{self, Settings, Tier},
     engine::Engine,
     error::Code,
     health::Deployment,
     link::Link,
     metrics::SERVERS,
-    store::{Postgres, postgres::NewEvent},
-    supervisor::{DataDir, Endpoints, Port, Supervisor},
+    store::{Keyring, Postgres, postgres::NewEvent},
+    supervisor::{DataDir, Port, Supervisor},
     types::Kind,
 };
 
@@ -35,12 +35,18 @@ pub(crate) async fn run(settings: Settings, data_dir: &Path, rebuild: bool) -> R
     logging::init(&settings.log);
     raise_file_limit();
     let (settings, stop) = (Arc::new(settings), stop_signal()?);
+    let (door, keyring) = (Door::load(&settings)?, Keyring::load(&settings.encryption)?);
+    if !settings.api.listen.ip().is_loopback() && settings.api.tls.is_none() {
+        tracing::warn!(
+            "the API listens beyond loopback without TLS, so tokens cross the network in the clear; set `api.tls`"
+        );
+    }
     let data = DataDir::open(data_dir)?;
     let (listener, port) = listen(&settings, &data).await?;
     let (announce, announcements) = unbounded_channel();
     let supervisor = Arc::new(Supervisor::start(&settings, &data, &announce)?);
-    let served = match stop.run_until_cancelled(connect(&settings, &data, &supervisor, rebuild)).await {
-        Some(Ok(deployment)) => serve(deployment, &data, (listener, port), announcements, stop).await,
+    let served = match stop.run_until_cancelled(connect(&settings, &data, &supervisor, keyring, rebuild)).await {
+        Some(Ok(deployment)) => serve(deployment, &data, (door, listener, port), announcements, stop).await,
         Some(Err(error)) => Err(error),
         None => Ok(()),
     };
@@ -90,15 +96,20 @@ async fn connect(
     settings: &Arc<Settings>,
     data: &DataDir,
     supervisor: &Arc<Supervisor>,
+    keyring: Keyring,
     rebuild: bool,
 ) -> Result<Deployment> {
     supervisor.ready().await?;
-    let link =
-        |tier: Tier| Ok::<_, anyhow::Error>(Link::new(tier, &supervisor.url(tier.name())?, settings.timeouts.store.0)?);
+    let link = |tier: Tier| {
+        let link = Link::new(tier, &supervisor.url(tier.name())?, settings.timeouts.store.0)?;
+        link.trusting(settings.tier(tier).ca_file.as_deref())
+    };
     let links = [link(Tier::L1)?, link(Tier::L2)?, link(Tier::Secondary)?];
     let postgres = Postgres::open(&supervisor.url("postgres")?, settings).await?;
     let id = identity::establish(settings, data, &postgres, &links, rebuild).await?;
-    let engine = Engine::new(settings.clone(), id.clone(), links.map(|link| link.for_deployment(&id)), postgres);
+    keyring.match_store(&postgres).await?;
+    let engine =
+        Engine::new(settings.clone(), id.clone(), links.map(|link| link.for_deployment(&id)), postgres, keyring);
     engine.postgres().add_event_partitions().await?;
     engine.memory.keep_connected().await?;
     if rebuild {
@@ -115,16 +126,14 @@ async fn connect(
 async fn serve(
     deployment: Deployment,
     data: &DataDir,
-    (listener, port): (TcpListener, Port),
+    (door, listener, port): (Door, TcpListener, Port),
     announcements: UnboundedReceiver<NewEvent>,
     stop: CancellationToken,
 ) -> Result<()> {
-    let (engine, url) = (deployment.engine.clone(), |name| deployment.supervisor.url(name));
-    let api = format!("http://{}", listener.local_addr()?);
-    let endpoints =
-        Endpoints { api, l1: url("l1")?, l2: url("l2")?, secondary: url("secondary")?, postgres: url("postgres")? };
+    let (engine, endpoints) =
+        (deployment.engine.clone(), deployment.supervisor.endpoints(door.url(listener.local_addr()?))?);
     let mut jobs = jobs::start(&deployment, announcements).await;
-    let server = tokio::spawn(api::serve(listener, deployment.clone(), stop.clone()));
+    let server = tokio::spawn(door.serve(listener, deployment.clone(), stop.clone()));
     data.publish(&endpoints)?;
     summarise(&deployment, data, &endpoints.api, &port);
 

@@ -26,7 +26,7 @@ use crate::{
     error::{Code, Error, Result},
     link::Link,
     memory::Memory,
-    store::{Postgres, Secondary, Stores},
+    store::{Keyring, Postgres, Secondary, Stores},
 };
 
 pub(crate) struct Engine {
@@ -92,10 +92,11 @@ impl Engine {
         deployment: String,
         [l1, l2, secondary]: [Link; 3],
         postgres: Postgres,
+        keyring: Keyring,
     ) -> Arc<Self> {
         Arc::new(Self {
             memory: Memory::new(l1, settings.clone(), deployment.clone()),
-            stores: Arc::new(Stores::new(Secondary::new(secondary, &settings, deployment.clone()), postgres)),
+            stores: Arc::new(Stores::new(Secondary::new(secondary, &settings, deployment.clone()), postgres, keyring)),
             l2,
             settings,
             deployment,

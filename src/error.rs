@@ -16,6 +16,7 @@ pub(crate) enum Code {
     InvalidJson,
     InvalidRequest,
     UnknownField,
+    Unauthorized,
     Forbidden,
     NotFound,
     MethodNotAllowed,
@@ -31,6 +32,7 @@ pub(crate) enum Code {
     TooLarge,
     RateLimited,
     Corrupt,
+    MissingKey,
     Internal,
     StoreUnavailable,
     Busy,
@@ -48,6 +50,7 @@ impl Code {
     pub(crate) fn status(self) -> u16 {
         match self {
             Self::InvalidAgent | Self::InvalidJson | Self::InvalidRequest | Self::UnknownField => 400,
+            Self::Unauthorized => 401,
             Self::Forbidden => 403,
             Self::NotFound => 404,
             Self::MethodNotAllowed => 405,
@@ -62,7 +65,7 @@ impl Code {
             | Self::Incompatible => 409,
             Self::TooLarge => 413,
             Self::RateLimited => 429,
-            Self::Corrupt | Self::Internal => 500,
+            Self::Corrupt | Self::MissingKey | Self::Internal => 500,
             Self::StoreUnavailable | Self::Busy | Self::PostgresBehind => 503,
         }
     }

@@ -1,6 +1,7 @@
 //! The stored format, with no I/O of its own. `docs/format.md` is its specification.
 
 mod blob;
+mod cipher;
 mod contents;
 mod digest;
 mod node;
@@ -15,6 +16,7 @@ mod wire;
 use bytes::Bytes;
 
 pub(crate) use blob::{Blob, BlobWriter};
+pub(crate) use cipher::{Cipher, ENCRYPTED};
 pub(crate) use contents::{Piece, contents};
 pub(crate) use digest::Digest;
 pub(crate) use node::{Entry, NodeRef, Ttl};

@@ -10,10 +10,11 @@ use std::{
     time::Duration,
 };
 
+use anyhow::Context;
 use pools::{Doubt, Pools};
 use redis::{
     AsyncConnectionConfig, Cmd, ConnectionInfo, FromRedisValue, IntoConnectionInfo, Pipeline, ProtocolVersion,
-    RedisResult,
+    RedisResult, TlsCertificates,
     aio::{AsyncPushSender, MultiplexedConnection},
     io::tcp::TcpSettings,
 };
@@ -44,6 +45,19 @@ impl Link {
             speaking(&target.set_tcp_settings(TcpSettings::default().set_nodelay(true)), ProtocolVersion::RESP2);
         let pools = Arc::new(Pools::new(target.clone(), deadlines(timeout), None));
         Ok(Self { tier, target, pools, timeout, counted: false })
+    }
+
+    /// Trusts the authorities in a PEM file, in place of the system's.
+    pub(crate) fn trusting(self, ca_file: Option<&std::path::Path>) -> anyhow::Result<Self> {
+        let Some(file) = ca_file else { return Ok(self) };
+        let unusable = || format!("cannot read PEM certificates from {}.ca_file, {}", self.tier, file.display());
+        let certificates =
+            TlsCertificates { client_tls: None, root_cert: Some(std::fs::read(file).with_context(unusable)?) };
+        let target = redis::Client::build_with_tls(self.target.clone(), certificates)
+            .with_context(unusable)?
+            .get_connection_info()
+            .clone();
+        Ok(Self { pools: Arc::new(Pools::new(target.clone(), deadlines(self.timeout), None)), target, ..self })
     }
 
     /// The link on which a deployment works: no command that it has given up on runs after a later one.

@@ -4,6 +4,7 @@ mod compact;
 mod heal;
 mod rebuild;
 mod reconcile;
+mod rekey;
 mod scrub;
 
 use crate::{

@@ -1,6 +1,8 @@
 //! The two stores that hold checkpoints, behind one trait for their objects.
 
 mod fetcher;
+mod keyed;
+mod keyring;
 pub(crate) mod postgres;
 mod secondary;
 mod uploader;
@@ -11,6 +13,8 @@ use async_trait::async_trait;
 use bytes::Bytes;
 
 pub(crate) use fetcher::{Fetcher, Plan};
+use keyed::Keyed;
+pub(crate) use keyring::Keyring;
 pub(crate) use postgres::Postgres;
 pub(crate) use secondary::{Filed, Filing, Listing, Secondary};
 pub(crate) use uploader::Uploader;
@@ -90,7 +94,7 @@ pub(crate) struct Tally {
 }
 
 #[async_trait]
-pub(crate) trait ObjectStore: Send + Sync {
+trait ObjectStore: Send + Sync {
     /// Those of `ids` that it lacks.
     async fn missing(&self, owner: &Owner, ids: &[Digest]) -> Result<Vec<Digest>>;
     /// The stored bytes of each of `ids`, unverified.
@@ -123,22 +127,24 @@ impl quick_cache::Weighter<Digest, Bytes> for ByLength {
 pub(crate) struct Stores {
     pub(crate) secondary: Secondary,
     pub(crate) postgres: Postgres,
+    pub(crate) keyring: Keyring,
     /// Tree nodes by id. A hit says nothing of what a store holds.
     nodes: quick_cache::sync::Cache<Digest, Bytes, ByLength>,
     uploads: Arc<tokio::sync::Semaphore>,
 }
 
 impl Stores {
-    pub(crate) fn new(secondary: Secondary, postgres: Postgres) -> Self {
+    pub(crate) fn new(secondary: Secondary, postgres: Postgres, keyring: Keyring) -> Self {
         let nodes = quick_cache::sync::Cache::with_weighter(16_384, NODE_CACHE_BYTES, ByLength);
-        Self { secondary, postgres, nodes, uploads: Arc::new(tokio::sync::Semaphore::new(UPLOADS_IN_FLIGHT)) }
+        Self { secondary, postgres, keyring, nodes, uploads: Arc::new(tokio::sync::Semaphore::new(UPLOADS_IN_FLIGHT)) }
     }
 
-    pub(crate) fn objects(&self, store: Store) -> &dyn ObjectStore {
-        match store {
+    pub(crate) fn objects(&self, store: Store) -> Keyed<'_> {
+        let store: &dyn ObjectStore = match store {
             Store::Secondary => &self.secondary,
             Store::Postgres => &self.postgres,
-        }
+        };
+        Keyed { store, keyring: &self.keyring }
     }
 }
 

@@ -9,6 +9,7 @@ mod redis;
 pub(crate) mod render;
 mod repair;
 mod scratch_redis;
+mod users;
 mod watch;
 
 use std::{path::PathBuf, sync::Arc, time::Duration};
@@ -105,6 +106,20 @@ impl Supervisor {
                 .with_context(|| format!("{name}.url has no host, so it cannot take {name}.password"))?;
         }
         Ok(url.to_string().into())
+    }
+
+    pub(crate) fn endpoints(&self, api: String) -> Result<Endpoints> {
+        let for_agents =
+            |name| self.server(name).and_then(|server| server.service.agent_url()).map_or_else(|| self.url(name), Ok);
+        Ok(Endpoints {
+            api,
+            l1: for_agents("l1")?,
+            l2: for_agents("l2")?,
+            secondary: self.url("secondary")?,
+            postgres: self.url("postgres")?,
+            l1_admin: self.url("l1")?,
+            l2_admin: self.url("l2")?,
+        })
     }
 
     /// Starts again the servers that were given up on, and waits a while for all to answer.

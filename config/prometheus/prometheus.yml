@@ -11,6 +11,9 @@ rule_files:
 scrape_configs:
   # StillpointDaemonDown looks for this job name.
   - job_name: stillpoint
+    # With tokens and TLS:
+    # authorization: {credentials_file: prometheus.token}
+    # scheme: https
     static_configs:
-      # `api.listen`. It is on loopback: from another machine, scrape a proxy that `api.allowed_hosts` names.
+      # `api.listen`.
       - targets: ["127.0.0.1:7480"]

@@ -1,10 +1,11 @@
 //! Routes that list and show agents and their events.
 
-use axum::{Json, extract::State};
+use axum::{Extension, Json, extract::State};
 use utoipa_axum::routes;
 
 use super::{
     Routes,
+    access::Caller,
     extract::{Named, Query},
 };
 use crate::{
@@ -23,8 +24,12 @@ pub(super) fn routes() -> Routes {
 
 /// List agents, newest first
 #[utoipa::path(get, path = "/v1/agents", tag = "agents", params(AgentsQuery), responses((status = 200, description = "A page of agents", body = Page<Agent>)))]
-async fn list_agents(State(app): State<Deployment>, Query(query): Query<AgentsQuery>) -> Result<Json<Page<Agent>>> {
-    app.engine.agents(&query).await.map(Json)
+async fn list_agents(
+    State(app): State<Deployment>,
+    Extension(caller): Extension<Caller>,
+    Query(query): Query<AgentsQuery>,
+) -> Result<Json<Page<Agent>>> {
+    app.engine.agents(&AgentsQuery { prefix: Some(caller.narrow(query.prefix)?), ..query }).await.map(Json)
 }
 
 /// Show an agent

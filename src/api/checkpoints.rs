@@ -1,7 +1,7 @@
 //! Routes that take, list, restore and look into checkpoints.
 
 use axum::{
-    Json,
+    Extension, Json,
     extract::State,
     http::{HeaderMap, StatusCode},
 };
@@ -9,6 +9,7 @@ use utoipa_axum::routes;
 
 use super::{
     Routes,
+    access::Caller,
     extract::{Body, Named, Numbered, Query},
 };
 use crate::{
@@ -127,7 +128,9 @@ async fn read(
 async fn fork(
     State(app): State<Deployment>,
     Named { agent }: Named,
+    Extension(caller): Extension<Caller>,
     Body(request): Body<ForkRequest>,
 ) -> Result<(StatusCode, Json<Recovery>)> {
+    caller.ensure_covers(&request.to)?;
     Ok((StatusCode::CREATED, Json(app.engine.fork(&agent, request).await?)))
 }

@@ -9,6 +9,7 @@ use axum::{
 use futures::StreamExt;
 use serde::de::DeserializeOwned;
 
+use super::access::Caller;
 use crate::{
     agent_id::AgentId,
     error::{Code, Error, Result},
@@ -24,7 +25,7 @@ async fn path_parameter(parts: &mut Parts, name: &str) -> Option<String> {
     parameters.iter().find(|(key, _)| *key == name).map(|(_, value)| value.to_owned())
 }
 
-/// The `{agent}` of the path.
+/// The `{agent}` of the path, which the caller's token covers.
 #[derive(utoipa::IntoParams)]
 #[into_params(parameter_in = Path)]
 pub(super) struct Named {
@@ -40,6 +41,9 @@ impl FromRequestParts<Deployment> for Named {
         let id = path_parameter(parts, "agent")
             .await
             .ok_or_else(|| Code::InvalidAgent.because("The agent id is not UTF-8. Percent-encode its UTF-8 bytes."))?;
+        let caller =
+            parts.extensions.get::<Caller>().ok_or_else(|| Code::Unauthorized.because("This call needs a token."))?;
+        caller.ensure_covers(&id)?;
         Ok(Self { agent: id.parse()? })
     }
 }

@@ -1,9 +1,9 @@
-//! What every request passes through: its id, the check on browsers, and the limit on calls in flight.
+//! What every request passes through: its id, the check on browsers, its token, and the limit on calls in flight.
 
 use std::{net::IpAddr, sync::Arc, time::Instant};
 
 use axum::{
-    extract::{Request, State},
+    extract::{MatchedPath, Request, State},
     http::{HeaderMap, HeaderValue, Method, header, uri::Authority},
     middleware::Next,
     response::{IntoResponse, Response},
@@ -11,6 +11,7 @@ use axum::{
 use tokio::sync::Semaphore;
 use tracing::Instrument;
 
+use super::access::Access;
 use crate::{
     engine::Engine,
     error::{Code, Error, Result},
@@ -22,17 +23,31 @@ const REQUEST_ID: &str = "x-request-id";
 #[derive(Clone)]
 pub(super) struct Guard {
     engine: Arc<Engine>,
+    access: Arc<Access>,
     in_flight: Arc<Semaphore>,
 }
 
 impl Guard {
-    pub(super) fn new(engine: Arc<Engine>) -> Self {
-        Self { in_flight: Arc::new(Semaphore::new(engine.settings.api.max_in_flight)), engine }
+    pub(super) fn new(engine: Arc<Engine>, access: Access) -> Self {
+        Self {
+            access: Arc::new(access),
+            in_flight: Arc::new(Semaphore::new(engine.settings.api.max_in_flight)),
+            engine,
+        }
     }
 
-    async fn run(&self, request: Request, next: Next) -> Result<Response> {
-        let (path, reads) = (request.uri().path(), request.method() == Method::GET);
-        refuse_other_sites(request.headers(), reads && path == "/", &self.engine.settings.api.allowed_hosts)?;
+    async fn run(&self, mut request: Request, next: Next) -> Result<Response> {
+        let route = request.extensions().get::<MatchedPath>().cloned();
+        let (path, reads) = (route.as_ref().map_or("", MatchedPath::as_str), request.method() == Method::GET);
+        // With tokens, a rebound name gains nothing: the browser has no credentials for it.
+        if self.access.is_open() {
+            refuse_other_hosts(request.headers(), &self.engine.settings.api.allowed_hosts)?;
+        }
+        refuse_other_sites(request.headers(), reads && path == "/")?;
+        if path != "/healthz" && path != "/readyz" {
+            let caller = self.access.admit(request.headers(), request.method(), path)?;
+            request.extensions_mut().insert(caller);
+        }
         // On-call must be able to look at an overloaded daemon.
         if !path.starts_with("/v1/") || path == "/v1/status" {
             return Ok(next.run(request).await);
@@ -78,10 +93,12 @@ pub(super) async fn admit(State(guard): State<Guard>, request: Request, next: Ne
     response
 }
 
-/// A page on another site can make the user's browser send requests to loopback, and with DNS rebinding read the answers.
-/// Browsers say where such a request comes from; other clients send none of these headers but `Host`.
-fn refuse_other_sites(headers: &HeaderMap, is_status_page: bool, allowed_hosts: &[String]) -> Result<()> {
-    let text = |name: &str| headers.get(name).map(|value| value.to_str().unwrap_or("?"));
+fn text<'a>(headers: &'a HeaderMap, name: &str) -> Option<&'a str> {
+    headers.get(name).map(|value| value.to_str().unwrap_or("?"))
+}
+
+/// By DNS rebinding, a page can reach loopback under its own site's name, and read the answers.
+fn refuse_other_hosts(headers: &HeaderMap, allowed_hosts: &[String]) -> Result<()> {
     let is_ours = |host: &str| {
         let is_loopback = host.trim_matches(['[', ']']).parse::<IpAddr>().is_ok_and(|address| address.is_loopback());
         is_loopback
@@ -89,13 +106,18 @@ fn refuse_other_sites(headers: &HeaderMap, is_status_page: bool, allowed_hosts: 
             || allowed_hosts.iter().any(|allowed| allowed.eq_ignore_ascii_case(host))
     };
     if let Some(host) =
-        text("host").filter(|host| !host.parse::<Authority>().is_ok_and(|authority| is_ours(authority.host())))
+        text(headers, "host").filter(|host| !host.parse::<Authority>().is_ok_and(|authority| is_ours(authority.host())))
     {
         return Err(Code::Forbidden.because(format!("The Host {host:?} is not a name of this daemon. Call it by its loopback address, or add the name to `api.allowed_hosts`.")));
     }
-    let other_origin =
-        text("origin").is_some_and(|origin| origin.split_once("://").map(|(_, host)| host) != text("host"));
-    let other_site = text("sec-fetch-site").is_some_and(|site| site != "same-origin" && site != "none");
+    Ok(())
+}
+
+/// A page on another site can make the user's browser send requests here. Browsers say so; other clients send neither header.
+fn refuse_other_sites(headers: &HeaderMap, is_status_page: bool) -> Result<()> {
+    let other_origin = text(headers, "origin")
+        .is_some_and(|origin| origin.split_once("://").map(|(_, host)| host) != text(headers, "host"));
+    let other_site = text(headers, "sec-fetch-site").is_some_and(|site| site != "same-origin" && site != "none");
     if other_origin || (other_site && !is_status_page) {
         return Err(Code::Forbidden.because(
             "A web page on another site may not call this API. Call it from a program, or from its own status page.",

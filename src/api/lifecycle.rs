@@ -1,10 +1,11 @@
 //! Routes that move agents through their lifecycle.
 
-use axum::{Json, extract::State};
+use axum::{Extension, Json, extract::State};
 use utoipa_axum::routes;
 
 use super::{
     Routes,
+    access::Caller,
     extract::{Body, Named, Query},
 };
 use crate::{
@@ -90,13 +91,23 @@ async fn purge(
 /// Pause many agents
 #[utoipa::path(post, path = "/v1/batch/pause", tag = "lifecycle", request_body = BatchPauseRequest,
     responses((status = 200, description = "A result for each agent", body = Batch)))]
-async fn pause_many(State(app): State<Deployment>, Body(request): Body<BatchPauseRequest>) -> Result<Json<Batch>> {
+async fn pause_many(
+    State(app): State<Deployment>,
+    Extension(caller): Extension<Caller>,
+    Body(request): Body<BatchPauseRequest>,
+) -> Result<Json<Batch>> {
+    caller.ensure_covers_batch(&request.agents, &request.prefix)?;
     app.engine.pause_many(request).await.map(Json)
 }
 
 /// Resume many agents
 #[utoipa::path(post, path = "/v1/batch/resume", tag = "lifecycle", request_body = BatchResumeRequest,
     responses((status = 200, description = "A result for each agent", body = Batch)))]
-async fn resume_many(State(app): State<Deployment>, Body(request): Body<BatchResumeRequest>) -> Result<Json<Batch>> {
+async fn resume_many(
+    State(app): State<Deployment>,
+    Extension(caller): Extension<Caller>,
+    Body(request): Body<BatchResumeRequest>,
+) -> Result<Json<Batch>> {
+    caller.ensure_covers_batch(&request.agents, &request.prefix)?;
     app.engine.resume_many(request).await.map(Json)
 }

@@ -8,7 +8,9 @@ use crate::{
     doctor,
     error::Result,
     health::Deployment,
-    types::{Compaction, Diagnosis, DrillReport, ReconcileRequest, Reconciliation, ScopeRequest, Verification},
+    types::{
+        Compaction, Diagnosis, DrillReport, ReconcileRequest, Reconciliation, Rekeying, ScopeRequest, Verification,
+    },
 };
 
 pub(super) fn routes() -> Routes {
@@ -17,7 +19,7 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(compact))
         .routes(routes!(verify))
         .routes(routes!(reconcile));
-    routes.routes(routes!(sample_drill)).routes(routes!(note_drills))
+    routes.routes(routes!(rekey)).routes(routes!(sample_drill)).routes(routes!(note_drills))
 }
 
 /// Check the deployment for what could make it lose data
@@ -46,6 +48,12 @@ async fn reconcile(
 ) -> Result<Json<Reconciliation>> {
     app.supervisor.retry_failed().await;
     app.engine.reconcile(request.rebuild).await.map(Json)
+}
+
+/// Put every checkpoint under the first of `encryption.keys`
+#[utoipa::path(post, path = "/v1/rekey", tag = "operations", responses((status = 200, description = "What was done", body = Rekeying)))]
+async fn rekey(State(app): State<Deployment>) -> Result<Json<Rekeying>> {
+    app.engine.rekey().await.map(Json)
 }
 
 /// Restore a sample of real checkpoints into a scratch Redis, and verify them

@@ -77,7 +77,7 @@ impl Held {
                 .filter(|_| details.kind == Kind::Pause)
                 .map_or(usual, |purge_at| purge_at.max(usual)),
             in_secondary: false,
-            record: record.encode(),
+            record: self.engine.stores.keyring.encode(&record),
         };
         Ok(Stored { row, record, record_from_secondary: false })
     }

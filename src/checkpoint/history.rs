@@ -15,7 +15,7 @@ use crate::{
         tree::{self, Difference, Walk},
     },
     store::{
-        Fetcher, ObjectStore, Plan,
+        Fetcher, Plan, Store,
         postgres::{AgentRow, NewEvent, Update},
     },
     text,
@@ -169,7 +169,7 @@ impl Engine {
         let text = format!("{to} was forked from checkpoint {} of {id}.", record.seq);
         events.push(NewEvent::new("forked", text).with("from", id.as_str()).with("from_seq", record.seq));
         target.save(Update { checkpoint: Some(first.row), events, ..Update::default() }).await?;
-        let verified = target.verify(&view, None, Some(crate::store::Store::Postgres)).await?;
+        let verified = target.verify(&view, None, Some(Store::Postgres)).await?;
         let restored = target.overwrite(&mut view, verified, State::Active).await?;
         target.hand_over(restored, "restored").await
     }
@@ -179,7 +179,7 @@ async fn copy_objects(source: &Held, target: &Held, root: NodeRef) -> Result<()>
     let (fetcher, mut walk, mut seen) = (source.fetcher(Plan::READ_LOCKED), Walk::new(root), HashSet::new());
     while let Some(ids) = walk.next_objects(&fetcher, &mut seen).await? {
         for ids in ids.chunks(128) {
-            target.engine.postgres().add(target.owner(), &fetcher.sealed(ids).await?).await?;
+            target.engine.stores.objects(Store::Postgres).add(target.owner(), fetcher.sealed(ids).await?).await?;
         }
     }
     Ok(())

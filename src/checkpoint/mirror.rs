@@ -6,7 +6,7 @@ use crate::{
     engine::{Held, Stored, behind},
     error::Result,
     format::Digest,
-    store::{Filed, ObjectStore, Plan, Store, Tally},
+    store::{Filed, Plan, Store, Tally},
 };
 
 impl Held {
@@ -18,7 +18,7 @@ impl Held {
             return Ok(());
         }
         engine.secondary().claim().await?;
-        let before = engine.secondary().tally(&owner).await?;
+        let before = engine.stores.objects(Store::Secondary).tally(&owner).await?;
         let added = self.fetcher(Plan::READ_LOCKED).fill(Store::Secondary, stored.record.root, seen).await;
         if !matches!(added, Ok(0)) {
             self.draft().tallies[Store::Secondary] = None;

@@ -1,13 +1,13 @@
 //! Commands that need no running daemon.
 
-use std::path::PathBuf;
+use std::{fs::File, io::Write, os::unix::fs::OpenOptionsExt, path::PathBuf};
 
 use anyhow::Context;
 use clap::CommandFactory;
 
 use super::{Cli, Global, Outcome, demo, interruptible};
 use crate::{
-    config::{LogFormat, Sources, Tier, default_data_dir},
+    config::{LogFormat, Secret, Sources, Tier, default_data_dir},
     daemon,
     supervisor::render,
     text,
@@ -42,6 +42,11 @@ pub(super) enum Command {
         #[command(flatten)]
         sources: Sources,
     },
+    /// Write a new API token or encryption key to a file that only you can read
+    Token {
+        /// The file, which must not exist
+        file: PathBuf,
+    },
     /// Print a completion script for a shell
     Completions { shell: clap_complete::Shell },
 }
@@ -75,6 +80,18 @@ impl Command {
             }
             Self::Demo { folder, sources } => {
                 interruptible(demo::run(&folder, sources.load()?, global.json)).await.map(|()| true)
+            }
+            Self::Token { file } => {
+                let create = || File::options().write(true).create_new(true).mode(0o600).open(&file);
+                let written = create().and_then(|mut out| writeln!(out, "{}", Secret::random().expose()));
+                let written = written
+                    .with_context(|| format!("cannot write a new token to {}", file.display()))
+                    .map(|()| file.display().to_string());
+                global
+                    .show(std::future::ready(written), |file| {
+                        format!("Wrote {file}. Name it under `api.tokens` or `encryption.keys` in the settings.")
+                    })
+                    .await
             }
             Self::Completions { shell } => {
                 let mut script = Vec::new();

@@ -25,6 +25,8 @@ pub(super) enum Command {
         #[arg(long)]
         rebuild: bool,
     },
+    /// Put every checkpoint under the first of `encryption.keys`, so that the others can go
+    Rekey,
 }
 
 impl Command {
@@ -69,6 +71,20 @@ impl Command {
                     )
                 };
                 global.check(client.compact(&ScopeRequest { agent }), summary, |it| it.errors.is_empty()).await
+            }
+            Self::Rekey => {
+                let summary = |it: &Rekeying| {
+                    let rest = if it.errors.is_empty() {
+                        "No other key is needed now."
+                    } else {
+                        "Keep the other keys, and run it again."
+                    };
+                    output::with_lines(
+                        format!("Put {} checkpoints under the key {}. {rest}", it.checkpoints, it.key),
+                        &it.errors,
+                    )
+                };
+                global.check(client.rekey(), summary, |it| it.errors.is_empty()).await
             }
             Self::Reconcile { rebuild } => {
                 let summary = |it: &Reconciliation| {

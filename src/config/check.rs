@@ -45,16 +45,12 @@ pub(super) fn settings(settings: &Settings) -> Result<()> {
         self::tier(settings, tier)?;
     }
     lifecycle(settings)?;
-    ensure!(
-        settings.api.listen.ip().is_loopback(),
-        "api.listen is {}, but the API has no authentication; listen on loopback, and put a proxy that authenticates in front",
-        settings.api.listen
-    );
     url("postgres.url", &settings.postgres.url, &["postgres", "postgresql"])?;
     url("notify.webhook_url", &settings.notify.webhook_url, &["http", "https"])?;
     ensure!(
-        settings.postgres.password.is_none() || settings.postgres.url.is_some(),
-        "postgres.password needs postgres.url; the private cluster's password is generated"
+        (settings.postgres.password.is_none() && settings.postgres.ca_file.is_none())
+            || settings.postgres.url.is_some(),
+        "postgres.password and postgres.ca_file need postgres.url; the private cluster's password is generated"
     );
     for (name, count, most) in [
         ("api.max_in_flight", settings.api.max_in_flight, 10_000),
@@ -118,7 +114,11 @@ fn url(name: &str, url: &Option<Secret>, schemes: &[&str]) -> Result<()> {
 
 fn tier(settings: &Settings, tier: Tier) -> Result<()> {
     let section = settings.tier(tier);
-    url(&format!("{tier}.url"), &section.url, &["redis"])?;
+    url(&format!("{tier}.url"), &section.url, &["redis", "rediss"])?;
+    ensure!(
+        section.ca_file.is_none() || section.url.as_ref().is_some_and(|url| url.expose().starts_with("rediss:")),
+        "{tier}.ca_file needs a {tier}.url that starts with rediss://"
+    );
     let prefix = settings.prefix(tier);
     ensure!(
         (1..=64).contains(&prefix.len())
@@ -185,7 +185,7 @@ mod tests {
             ("l1: {prefix: 'a*'}", "letters, digits"),
             ("l1: {url: 'redis://:hunter2#x@host'}", "percent-encode"),
             ("lifecycle: {warn_after: 20d}", "warn_after (20d) must be less than lifecycle.stale_after (14d)"),
-            ("api: {listen: '0.0.0.0:7480'}", "no authentication"),
+            ("l1: {url: 'redis://host', ca_file: ca.pem}", "rediss://"),
             ("policies: [{agents: '*', volatile: true, on_shutdown: true}]", "never checkpointed"),
         ] {
             let settings = crate::config::load::parse(yaml.as_bytes()).unwrap();

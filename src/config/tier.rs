@@ -19,6 +19,7 @@ pub(crate) enum Tier {
 pub(crate) struct TierSettings {
     pub(crate) url: Option<Secret>,
     pub(crate) password: Option<Secret>,
+    pub(crate) ca_file: Option<std::path::PathBuf>,
     pub(crate) port: Option<u16>,
     pub(crate) prefix: Option<String>,
     pub(crate) maxmemory: Option<Size>,

@@ -43,6 +43,9 @@ pub(super) fn unmount(folder: &Path) {
 }
 
 fn prepare(folder: &Path, settings: &mut Settings, size: Size) -> Result<()> {
+    // A rewrite or a snapshot that ended after the disk had been filled would free space again.
+    settings.secondary.directives.insert("auto-aof-rewrite-percentage".to_owned(), 0.into());
+    settings.secondary.save = Some(vec!["86400 1".to_owned()]);
     fs::create_dir(folder.join("secondary"))?;
     let options = format!("size={},mode=0700", size.0 * 4 + Size::mb(16).0);
     if quietly(

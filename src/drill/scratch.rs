@@ -14,7 +14,8 @@ use tempfile::TempDir;
 
 use crate::{
     Client,
-    config::{self, Settings, Tier},
+    config::{self, Role, Secret, SecretSource, Settings, Tier, Token},
+    format::{Cipher, Digest},
     link::Link,
     metrics::SERVERS,
     supervisor::{Endpoints, Process},
@@ -52,10 +53,10 @@ impl Scratch {
             ..user.clone()
         };
         for tier in [&mut settings.l1, &mut settings.l2, &mut settings.secondary] {
-            (tier.url, tier.port) = (None, Some(0));
+            (tier.url, tier.ca_file, tier.port) = (None, None, Some(0));
             tier.directives.retain(|name, _| !["unixsocket", "tls-port"].contains(&name.to_lowercase().as_str()));
         }
-        settings.postgres = config::Postgres { url: None, password: None, port: 0, ..settings.postgres };
+        settings.postgres = config::Postgres { url: None, password: None, ca_file: None, port: 0, ..settings.postgres };
         (settings.api.listen, settings.checkpoint.max_bytes) = (([127, 0, 0, 1], 0).into(), None);
         settings.recovery = config::Recovery { auto_restore: settings.recovery.auto_restore, ..Default::default() };
         settings
@@ -75,13 +76,29 @@ impl Scratch {
         };
         fs::set_permissions(site.folder.path(), std::os::unix::fs::PermissionsExt::from_mode(0o700))?;
         prepare(site.folder.path(), &mut settings)?;
+        let (token, file) = (Secret::random(), site.path("token"));
+        fs::write(&file, token.expose())?;
+        if !settings.encryption.keys.is_empty() {
+            settings.encryption = config::Encryption {
+                keys: vec![SecretSource { file: Some(file.clone()), variable: None }],
+                allow_plain: false,
+            };
+        }
+        let admin = Token { role: Role::Admin, file: Some(file), variable: None, prefix: None, calls_per_second: None };
+        (settings.api.tokens, settings.api.tls) = (vec![admin], None);
         fs::write(site.path("settings.yaml"), serde_yaml::to_string(&settings)?)?;
         let endpoints = site.start_daemon().await?;
-        Ok(Self { settings, client: Client::new(&endpoints.api)?, endpoints, site })
+        Ok(Self { settings, client: Client::new(&endpoints.api)?.with_token(token.expose()), endpoints, site })
     }
 
     pub(crate) fn client(&self) -> Client {
         self.client.clone()
+    }
+
+    /// The name under which the stores keep a value of an agent.
+    pub(super) fn object_name(&self, agent: &str, value: &[u8]) -> Result<Digest> {
+        let (id, key) = (Digest::of(value), self.settings.encryption.keys.first().map(SecretSource::read).transpose()?);
+        Ok(key.map_or(id, |key| Cipher::new(key.expose().as_bytes()).names(agent).hide(id)))
     }
 
     pub(super) fn path(&self, name: &str) -> PathBuf {
@@ -89,7 +106,7 @@ impl Scratch {
     }
 
     pub(super) fn redis(&self, tier: Tier) -> Result<Link> {
-        let url = [&self.endpoints.l1, &self.endpoints.l2, &self.endpoints.secondary][tier as usize];
+        let url = [&self.endpoints.l1_admin, &self.endpoints.l2_admin, &self.endpoints.secondary][tier as usize];
         Ok(Link::new(tier, url, PATIENCE)?)
     }
 
@@ -181,9 +198,8 @@ impl Scratch {
     }
 
     pub(super) async fn restart_daemon(&mut self) -> Result<()> {
-        self.endpoints = self.site.start_daemon().await?;
-        self.client = Client::new(&self.endpoints.api)?;
-        Ok(())
+        // It keeps its ports, so the client goes on working.
+        self.site.start_daemon().await.map(drop)
     }
 }
 

@@ -9,7 +9,6 @@ use sqlx::ConnectOptions;
 use super::stage::{AGENT, Stage, refused};
 use crate::{
     config::Tier,
-    format::Digest,
     store::Postgres,
     types::{HistoryQuery, ReconcileRequest, Recovery, RestoreRequest, Source},
 };
@@ -25,7 +24,7 @@ async fn empty_l1(stage: &Stage<'_>) -> Result<()> {
 
 /// Flips one bit of the object that holds the value of `key`.
 async fn flip(stage: &Stage<'_>, key: &str, in_postgres_too: bool) -> Result<()> {
-    let id = Digest::of(stage.record.get(key.as_bytes()).context("the agent has no such key")?);
+    let id = stage.stack.object_name(AGENT, stage.record.get(key.as_bytes()).context("the agent has no such key")?)?;
     let (secondary, objects) = (
         stage.stack.redis(Tier::Secondary)?,
         format!("{}:{}:objects", stage.stack.settings.prefix(Tier::Secondary), AGENT.replace(':', "%3A")),

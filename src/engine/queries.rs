@@ -62,22 +62,15 @@ impl Engine {
 
     /// Verifies a row's record, falling back to the secondary's copy.
     pub(crate) async fn open(&self, owner: &Owner, row: CheckpointRow) -> Result<Stored> {
-        let damage = match Record::decode(&row.record, owner.id.as_str(), row.seq) {
+        let decode = |bytes: &[u8]| self.stores.keyring.decode(bytes, owner.id.as_str(), row.seq);
+        let fault = match decode(&row.record) {
             Ok(record) => return Ok(Stored { row, record, record_from_secondary: false }),
-            Err(damage) => damage,
+            Err(fault) => fault,
         };
-        METRICS.consistency_errors.inc();
+        METRICS.consistency_errors.inc_by((fault.code == Code::Corrupt).into());
         let copy = self.secondary().record(&owner.id, row.filing()).await?;
-        match copy.and_then(|copy| Some((Record::decode(&copy.record, owner.id.as_str(), row.seq).ok()?, copy.record)))
-        {
-            Some((record, bytes)) => {
-                Ok(Stored { row: CheckpointRow { record: bytes, ..row }, record, record_from_secondary: true })
-            }
-            None => Err(Code::Corrupt.because(format!(
-                "the record of checkpoint {} of {} is damaged ({damage}) and has no good copy",
-                row.seq, owner.id
-            ))),
-        }
+        let (record, bytes) = copy.and_then(|copy| Some((decode(&copy.record).ok()?, copy.record))).ok_or(fault)?;
+        Ok(Stored { row: CheckpointRow { record: bytes, ..row }, record, record_from_secondary: true })
     }
 
     /// The row of checkpoint `seq`, or of the latest.

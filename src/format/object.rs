@@ -72,6 +72,7 @@ impl Sealed {
                     (len <= MAX_COMPRESSED_CONTENT).then(unpack).flatten().filter(|content| content.len() == len);
                 content.ok_or(Damage("it does not decompress"))?.into()
             }
+            _ if self.bytes.starts_with(&super::ENCRYPTED) => return Err(Damage("it does not decrypt")),
             _ => return Err(Damage("its version or flags are unknown to this release")),
         };
         if Digest::of(&content) != self.id {

@@ -9,7 +9,7 @@ use super::Pages;
 use crate::{
     agent_id::AgentId,
     engine::{Engine, Held},
-    error::Result,
+    error::{Code, Result},
     failpoint,
     format::{Digest, NodeRef, tree::Walk},
     store::{
@@ -66,6 +66,9 @@ impl Engine {
             return Ok(());
         }
         self.ensure_not_behind()?;
+        if self.stores.keyring.is_mixed() {
+            return Ok(());
+        }
         let mut agents = self.postgres().agents_to_compact(Retain(&self.settings.retention)).await?;
         loop {
             self.compact_agents(agents, false).await;
@@ -117,6 +120,11 @@ impl Held {
         engine.postgres().note_unmirrored(&owner, now).await?;
         failpoint::reach("compact.records_dropped");
 
+        if engine.stores.keyring.is_mixed() {
+            return Err(Code::Busy.because(
+                "No objects are freed while checkpoints may be under more than one key. Run `stillpoint rekey`.",
+            ));
+        }
         let (fetcher, mut needed) = (self.fetcher(Plan::READ_LOCKED), HashSet::new());
         let draft = self.draft().root;
         let staged = draft.is_some_and(|draft| !mirrored.contains(&draft) && !others.contains(&draft));

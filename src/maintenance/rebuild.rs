@@ -6,7 +6,7 @@ use crate::{
     agent_id::AgentId,
     engine::{Engine, Held},
     error::{Code, Result},
-    format::{Digest, Record},
+    format::Digest,
     lifecycle::Life,
     store::{
         Filing, Plan, Store,
@@ -52,7 +52,7 @@ impl Held {
     /// It is kept as a salvage: at hand, but not the agent's state.
     async fn adopt(&mut self, filing: Filing, seen: &mut HashSet<Digest>) -> Result<bool> {
         let Some(copy) = self.engine.secondary().record(self.id(), filing).await? else { return Ok(false) };
-        let mut record = Record::decode(&copy.record, self.id().as_str(), filing.seq)?;
+        let mut record = self.engine.stores.keyring.decode(&copy.record, self.id().as_str(), filing.seq)?;
         record.kind = if copy.committed { record.kind } else { Kind::Salvage };
         self.fetcher(Plan { cached: false, ..Plan::READ }).fill(Store::Postgres, record.root, seen).await?;
 
@@ -88,7 +88,7 @@ impl Held {
             pinned: false,
             secondary_until: filing.created_at + kept_for.0,
             in_secondary: copy.committed,
-            record: if copy.committed { copy.record } else { record.encode() },
+            record: if copy.committed { copy.record } else { self.engine.stores.keyring.encode(&record) },
         };
         self.save(Update { checkpoint: Some(row), ..Update::default() }).await.map(|()| true)
     }

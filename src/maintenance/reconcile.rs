@@ -20,6 +20,8 @@ impl Engine {
     pub(crate) async fn reconcile(self: &Arc<Self>, rebuild: bool) -> Result<Reconciliation> {
         let mut report = Reconciliation::default();
         if rebuild {
+            self.postgres().claim(&self.deployment).await?;
+            self.postgres().note_keys_in_use(&self.stores.keyring.ids()).await?;
             for id in self.agents_ahead(true).await? {
                 self.rebuild(&id, &mut report).await?;
             }

@@ -101,7 +101,7 @@ impl Fetcher {
                 for missing in target.missing(&self.owner, ids).await?.chunks(OBJECTS_PER_FETCH) {
                     let objects: Vec<Sealed> =
                         source.fetch(missing).await?.into_iter().map(|(sealed, _)| sealed).collect();
-                    added += target.add(&self.owner, &objects).await?.count;
+                    added += target.add(&self.owner, objects).await?.count;
                 }
             }
         }
@@ -198,8 +198,9 @@ impl Fetcher {
             if objects.is_empty() {
                 continue;
             }
-            match self.stores.objects(store).replace(&self.owner, &objects).await {
-                Ok(()) => self.findings.lock().repaired += objects.len() as u64,
+            let count = objects.len() as u64;
+            match self.stores.objects(store).replace(&self.owner, objects).await {
+                Ok(()) => self.findings.lock().repaired += count,
                 Err(error) => {
                     tracing::warn!(agent = %self.owner.id, %store, "cannot repair a bad copy: {error}");
                     self.findings.lock().unrepaired = Some(error);

@@ -16,8 +16,8 @@ use std::{
 use anyhow::Context;
 use parking_lot::Mutex;
 use sqlx::{
-    ConnectOptions, Connection, Executor, PgPool,
-    postgres::{PgConnectOptions, PgPoolOptions},
+    ConnectOptions, Connection, Executor, PgConnection, PgPool, Row,
+    postgres::{PgConnectOptions, PgPoolOptions, PgSslMode},
 };
 
 pub(crate) use agents::{AgentRow, Selection, Update};
@@ -49,6 +49,12 @@ impl Postgres {
     /// Connects, and brings the schema up to date.
     pub(crate) async fn open(url: &Secret, settings: &Settings) -> anyhow::Result<Self> {
         let timeout = settings.timeouts.store.0;
+        let mut options = Self::options(url)?;
+        if let Some(file) = &settings.postgres.ca_file {
+            let certificates =
+                std::fs::read(file).with_context(|| format!("cannot read postgres.ca_file, {}", file.display()))?;
+            options = options.ssl_mode(PgSslMode::VerifyFull).ssl_root_cert_from_pem(certificates);
+        }
         let last_failure = Arc::new(Mutex::new(None::<Instant>));
         let failure = last_failure.clone();
         let pool = PgPoolOptions::new()
@@ -60,15 +66,25 @@ impl Postgres {
                 let suspect = state.idle_for > TRUSTED_FOR || failure.lock().is_some_and(|at| at.elapsed() < timeout);
                 Box::pin(async move { if suspect { connection.ping().await.map(|()| true) } else { Ok(true) } })
             })
-            .connect_lazy_with(Self::options(url)?);
+            .connect_lazy_with(options);
         let postgres = Self { pool, timeout, last_failure };
         postgres.migrate().await.map(|()| postgres)
     }
 
     pub(crate) async fn migrate(&self) -> anyhow::Result<()> {
         // A connection of its own: a failed migration can keep its lock for as long as the connection lives.
-        let connection = tokio::time::timeout(self.timeout, self.pool.connect_options().connect()).await;
-        let mut connection = connection.map_err(failed)?.map_err(failed)?;
+        let connect = async {
+            let options = self.pool.connect_options();
+            let (mut connection, mut other) = (options.connect().await?, options.connect().await?);
+            let shared = backend(&mut connection).await? == backend(&mut other).await?;
+            other.close().await.map(|()| (connection, shared))
+        };
+        let (mut connection, shared) =
+            tokio::time::timeout(self.timeout, connect).await.map_err(failed)?.map_err(failed)?;
+        anyhow::ensure!(
+            !shared,
+            "postgres.url names a pooler that shares a server connection between clients; set PgBouncer's `pool_mode = session`, or connect directly"
+        );
         let mut migrator = sqlx::migrate!();
         migrator.create_schema("stillpoint");
         migrator.dangerous_set_table_name("stillpoint.migrations");
@@ -81,7 +97,8 @@ impl Postgres {
         let options = PgConnectOptions::from_str(url.expose())
             .ok()
             .context("postgres.url is not a usable URL; write postgres://user:password@host:port/database")?;
-        Ok(options.application_name("stillpoint").disable_statement_logging())
+        // PgBouncer refuses a connection that sets `extra_float_digits`.
+        Ok(options.application_name("stillpoint").extra_float_digits(None).disable_statement_logging())
     }
 
     /// Host and port, with no credentials.
@@ -137,6 +154,11 @@ impl Postgres {
             }
         }
     }
+}
+
+/// The server process behind a connection, asked for with no prepared statement, which a pooler may not support.
+async fn backend(connection: &mut PgConnection) -> sqlx::Result<i32> {
+    connection.fetch_one("SELECT pg_backend_pid()").await?.try_get(0)
 }
 
 fn failed(cause: impl Display) -> Error {

@@ -126,7 +126,7 @@ async fn upload(
     let wanted: Vec<Vec<Digest>> = if bytes < ASK_FROM_BYTES {
         vec![ids; to.len()]
     } else {
-        join_all(to.iter().map(|store| stores.objects(*store).missing(owner, &ids)))
+        join_all(to.iter().map(|store| async { stores.objects(*store).missing(owner, &ids).await }))
             .await
             .into_iter()
             .collect::<Result<_>>()?
@@ -140,7 +140,7 @@ async fn upload(
     let writes = to.iter().zip(&wanted).map(|(store, ids)| {
         let objects: Vec<Sealed> = ids.iter().filter_map(|id| sealed.get(id).cloned()).collect();
         async move {
-            if objects.is_empty() { Ok(Added::default()) } else { stores.objects(*store).add(owner, &objects).await }
+            if objects.is_empty() { Ok(Added::default()) } else { stores.objects(*store).add(owner, objects).await }
         }
     });
     let mut added = PerStore::<Added>::default();

@@ -23,6 +23,9 @@ pub(crate) struct Endpoints {
     pub(crate) l2: Secret,
     pub(crate) secondary: Secret,
     pub(crate) postgres: Secret,
+    /// With full rights, which outside development `l1` and `l2` lack.
+    pub(crate) l1_admin: Secret,
+    pub(crate) l2_admin: Secret,
 }
 
 impl Endpoints {
@@ -94,6 +97,15 @@ impl DataDir {
             File::open(folder)?.sync_all()
         };
         write().with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// The secret in a file, which is made on first use.
+    pub(super) fn secret(&self, name: &str) -> Result<Secret> {
+        if let Some(secret) = self.read(name).filter(|secret| !secret.trim().is_empty()) {
+            return Ok(secret.trim().to_owned().into());
+        }
+        let secret = Secret::random();
+        self.write(name, secret.expose()).map(|()| secret)
     }
 
     pub(crate) fn publish(&self, endpoints: &Endpoints) -> Result<()> {

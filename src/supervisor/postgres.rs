@@ -51,19 +51,12 @@ pub(super) struct PostgresServer {
 impl PostgresServer {
     pub(super) fn new(settings: &Settings, data: DataDir) -> Result<Self> {
         let version = data.read("postgres/data/PG_VERSION");
-        let password = match data.read(PASSWORD_FILE) {
-            Some(password) => password.trim().to_owned().into(),
-            None => {
-                ensure!(
-                    version.is_none(),
-                    "{} is missing, and the cluster beside it cannot be opened without it; put it back",
-                    data.path(PASSWORD_FILE).display()
-                );
-                let password = Secret::random();
-                data.write(PASSWORD_FILE, password.expose())?;
-                password
-            }
-        };
+        ensure!(
+            version.is_none() || data.read(PASSWORD_FILE).is_some(),
+            "{} is missing, and the cluster beside it cannot be opened without it; put it back",
+            data.path(PASSWORD_FILE).display()
+        );
+        let password = data.secret(PASSWORD_FILE)?;
         let unprivileged = || ["postgres", "nobody"].into_iter().find_map(|name| User::from_name(name).ok().flatten());
         Ok(Self {
             bin_dir: bin_dir(settings, version.as_deref().map(str::trim))?,

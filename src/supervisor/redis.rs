@@ -21,7 +21,7 @@ use super::{
     data_dir::private_dir,
     render::{self, Directive},
     repair::Repair,
-    url_encoded,
+    users::Users,
     watch::{Answer, Service},
 };
 use crate::{
@@ -53,6 +53,7 @@ pub(super) struct RedisServer {
     data: DataDir,
     binary: PathBuf,
     port: Port,
+    users: Users,
     events: UnboundedSender<NewEvent>,
     /// With the port that it goes to.
     link: Mutex<Option<(u16, Link)>>,
@@ -71,6 +72,7 @@ impl RedisServer {
         Ok(Self {
             tier,
             binary: binary(&settings)?,
+            users: Users::of(tier, &settings, &data)?,
             settings,
             data,
             port,
@@ -99,13 +101,7 @@ impl RedisServer {
             // Redis would cut a torn AOF in place. The supervisor copies it first, and reports the loss.
             Directive::new("aof-load-truncated", "no"),
         ];
-        local.extend(
-            self.settings
-                .tier(self.tier)
-                .password
-                .iter()
-                .map(|password| Directive::new("requirepass", password.expose())),
-        );
+        local.extend(self.users.directives());
         let rendered = render::file(&self.settings, self.tier, self.port.number());
         format!("{rendered}\n# Added by the supervisor, which runs {:?}.\n{}", self.binary, render::lines(&local))
     }
@@ -157,13 +153,11 @@ impl Service for RedisServer {
     }
 
     fn url(&self) -> Secret {
-        let credentials = self
-            .settings
-            .tier(self.tier)
-            .password
-            .as_ref()
-            .map(|password| format!("default:{}@", url_encoded(password)));
-        format!("redis://{}127.0.0.1:{}", credentials.unwrap_or_default(), self.port.number()).into()
+        self.users.url(self.port.number())
+    }
+
+    fn agent_url(&self) -> Option<Secret> {
+        self.users.agent_url(self.port.number())
     }
 
     fn adopt(&self) -> Option<(Process, bool)> {

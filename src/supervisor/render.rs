@@ -15,6 +15,10 @@ impl Directive {
         Self { name: name.to_owned(), arguments: vec![value.to_string()], comment: None }
     }
 
+    pub(super) fn list<'a>(name: &str, arguments: impl IntoIterator<Item = &'a str>) -> Self {
+        Self { name: name.to_owned(), arguments: arguments.into_iter().map(str::to_owned).collect(), comment: None }
+    }
+
     fn noting(self, comment: &str) -> Self {
         Self { comment: Some(comment.to_owned()), ..self }
     }

@@ -33,6 +33,10 @@ pub(super) trait Service: Send + Sync {
     fn home(&self) -> PathBuf;
     fn port(&self) -> &Port;
     fn url(&self) -> Secret;
+    /// A URL with fewer rights, if agents have a user of their own.
+    fn agent_url(&self) -> Option<Secret> {
+        None
+    }
     /// Its process from before this daemon, and whether that runs with today's settings.
     fn adopt(&self) -> Option<(Process, bool)>;
     /// Makes its files fit to start from, and starts it. `last_log` is the log of a start that has just failed.

@@ -119,6 +119,16 @@ pub struct Reconciliation {
     pub errors: Vec<String>,
 }
 
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Rekeying {
+    /// The id of the current key, or `none`. With no errors, no other is needed any more.
+    pub key: String,
+    /// Checkpoints that were under another key.
+    pub checkpoints: u64,
+    pub errors: Vec<String>,
+}
+
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, ToSchema, strum::Display)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]

@@ -134,7 +134,7 @@ fn another_deployments_redis_and_a_broken_promise_are_refused() {
     assert!(other.try_up(&[]).unwrap_err().contains("another deployment"));
 
     let cache = LoneRedis::shipped("redis-l2.conf");
-    (other.settings["secondary"]["url"], other.settings["env"]) = (cache.url().into(), "production".into());
+    (other.settings["secondary"]["url"], other.settings["env"]) = (cache.url().into(), "staging".into());
     assert!(other.try_up(&[]).unwrap_err().contains("CONFIG SET maxmemory-policy noeviction"));
     assert_eq!(cache.run::<u64>("DBSIZE"), 0);
 }

@@ -52,6 +52,20 @@ impl Postgres {
         self.call(insert.bind(id).fetch_one(&self.pool)).await
     }
 
+    /// The ids of the encryption keys that checkpoints may need. Empty if there is no checkpoint.
+    pub(crate) async fn keys_in_use(&self) -> Result<Vec<String>> {
+        let select = sqlx::query_scalar(
+            "SELECT unnest(keys_in_use) FROM stillpoint.deployment WHERE EXISTS (SELECT FROM stillpoint.checkpoints)",
+        );
+        self.call(select.fetch_all(&self.pool)).await
+    }
+
+    pub(crate) async fn note_keys_in_use(&self, ids: &[String]) -> Result<()> {
+        self.call(sqlx::query("UPDATE stillpoint.deployment SET keys_in_use = $1").bind(ids).execute(&self.pool))
+            .await
+            .map(drop)
+    }
+
     pub(crate) async fn note_l1_checked(&self, run_id: &str) -> Result<()> {
         self.call(sqlx::query("UPDATE stillpoint.deployment SET l1_run_id = $1").bind(run_id).execute(&self.pool))
             .await

@@ -19,9 +19,14 @@ class AsyncClient:
     """
 
     def __init__(
-        self, url: str = DEFAULT_URL, *, timeout: float = DEFAULT_TIMEOUT, retry_for: float = DEFAULT_RETRY_FOR
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        token: str | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+        retry_for: float = DEFAULT_RETRY_FOR,
     ) -> None:
-        self._transport = AsyncTransport(url, timeout, retry_for)
+        self._transport = AsyncTransport(url, timeout, retry_for, token)
 
     def agent(self, id: str) -> "AsyncAgent":
         """A new handle on an agent, with no fence yet. It makes no call."""
@@ -68,9 +73,9 @@ class AsyncAgent:
         call = self._routes.checkpoint(write, subtask=subtask, metadata=metadata, allow_empty=allow_empty, pin=pin)
         return await self._change(call)
 
-    async def resume(self, *, force: bool = False) -> Recovery:
+    async def resume(self, *, force: bool = False, seq: int | None = None) -> Recovery:
         """Takes the agent over after a pause or a crash, fencing out its last runtime. A stale one needs `force`."""
-        recovery = await self._transport.send(self._routes.resume(force=force))
+        recovery = await self._transport.send(self._routes.resume(force=force, seq=seq))
         self.fence = recovery.fence
         return recovery
 

@@ -57,8 +57,8 @@ class Routes:
     def restore(self, seq: int | None = None, store: str | None = None) -> Call[Recovery]:
         return replace(self._post("restore", Recovery, {"seq": seq, "from": store}), repeatable=False)
 
-    def resume(self, *, force: bool = False) -> Call[Recovery]:
-        return self._post("resume", Recovery, {"force": force})
+    def resume(self, *, force: bool = False, seq: int | None = None) -> Call[Recovery]:
+        return self._post("resume", Recovery, {"force": force, "seq": seq})
 
     def pause(self, reason: str | None, trigger: str | None, by: str | None, allow_empty: bool) -> Call[AgentInfo]:
         arguments = {"reason": reason, "trigger": trigger, "by": by, "allow_empty": allow_empty}

@@ -16,12 +16,18 @@ class Client:
     """Connections to one daemon, safe to share between threads.
 
     `timeout` bounds each attempt, and `retry_for` the time spent repeating a call after its first failure, in seconds.
+    `token` defaults to the variable `STILLPOINT_TOKEN`.
     """
 
     def __init__(
-        self, url: str = DEFAULT_URL, *, timeout: float = DEFAULT_TIMEOUT, retry_for: float = DEFAULT_RETRY_FOR
+        self,
+        url: str = DEFAULT_URL,
+        *,
+        token: str | None = None,
+        timeout: float = DEFAULT_TIMEOUT,
+        retry_for: float = DEFAULT_RETRY_FOR,
     ) -> None:
-        self._transport = Transport(url, timeout, retry_for)
+        self._transport = Transport(url, timeout, retry_for, token)
 
     def agent(self, id: str) -> "Agent":
         """A new handle on an agent, with no fence yet. It makes no call."""
@@ -68,9 +74,9 @@ class Agent:
         call = self._routes.checkpoint(write, subtask=subtask, metadata=metadata, allow_empty=allow_empty, pin=pin)
         return self._change(call)
 
-    def resume(self, *, force: bool = False) -> Recovery:
+    def resume(self, *, force: bool = False, seq: int | None = None) -> Recovery:
         """Takes the agent over after a pause or a crash, fencing out its last runtime. A stale one needs `force`."""
-        recovery = self._transport.send(self._routes.resume(force=force))
+        recovery = self._transport.send(self._routes.resume(force=force, seq=seq))
         self.fence = recovery.fence
         return recovery
 

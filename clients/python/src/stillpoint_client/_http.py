@@ -31,10 +31,14 @@ class NoAnswer(Exception):
 
 
 class Connections:
-    def __init__(self, url: str, timeout: float) -> None:
+    def __init__(self, url: str, timeout: float, token: str | None) -> None:
         parts = urlsplit(url)
         if parts.scheme not in ("http", "https") or not parts.hostname or "@" in parts.netloc:
             raise ValueError("The URL must be that of Stillpoint's HTTP API, such as http://127.0.0.1:7480.")
+        token = (token or os.environ.get("STILLPOINT_TOKEN", "")).strip()
+        if not (token.isascii() and token.isprintable()):
+            raise ValueError("The token must be one line of ASCII text.")
+        self._headers = {"Authorization": f"Bearer {token}"} if token else {}
         self._address = parts.netloc
         self._base = parts.path.rstrip("/")
         self._tls = ssl.create_default_context() if parts.scheme == "https" else None
@@ -48,7 +52,9 @@ class Connections:
                 connection.connect()
             connection.sock.settimeout(self._timeout)
             sent = True
-            connection.request(request.method, self._base + request.target, request.body, request.headers)
+            connection.request(
+                request.method, self._base + request.target, request.body, request.headers | self._headers
+            )
             answer = connection.getresponse()
             response = Response(answer.status, answer.getheader("Content-Type"), answer.read())
         except BaseException as error:

@@ -30,8 +30,8 @@ def workers() -> ThreadPoolExecutor:
 
 
 class Transport:
-    def __init__(self, url: str, timeout: float, retry_for: float) -> None:
-        self._connections = Connections(url, timeout)
+    def __init__(self, url: str, timeout: float, retry_for: float, token: str | None) -> None:
+        self._connections = Connections(url, timeout, token)
         self._retry_for = retry_for
 
     def send(self, call: Call[T]) -> T:
@@ -55,8 +55,8 @@ class Transport:
 
 
 class AsyncTransport:
-    def __init__(self, url: str, timeout: float, retry_for: float) -> None:
-        self._connections = Connections(url, timeout)
+    def __init__(self, url: str, timeout: float, retry_for: float, token: str | None) -> None:
+        self._connections = Connections(url, timeout, token)
         self._retry_for = retry_for
         self._workers = workers()
 

@@ -35,13 +35,14 @@ T = TypeVar("T")
 class StillpointSaver(BaseCheckpointSaver[int]):
     """Keeps each thread as the Stillpoint agent `agent_id(thread_id)`, for sync and async graphs alike.
 
-    When a write returns, both stores hold it. `timeout` and `retry_for` are as for `Client`.
+    When a write returns, both stores hold it. `token`, `timeout` and `retry_for` are as for `Client`.
     """
 
     def __init__(
         self,
         url: str = DEFAULT_URL,
         *,
+        token: str | None = None,
         prefix: str = "langgraph:",
         serde: SerializerProtocol | None = None,
         timeout: float = DEFAULT_TIMEOUT,
@@ -50,7 +51,7 @@ class StillpointSaver(BaseCheckpointSaver[int]):
         if not 0 < len(prefix.encode()) <= _names.MAX_PREFIX_BYTES:
             raise ValueError(f"`prefix` must be 1 to {_names.MAX_PREFIX_BYTES} bytes long.")
         super().__init__(serde=serde)
-        self._transport = Transport(url, timeout, retry_for)
+        self._transport = Transport(url, timeout, retry_for, token)
         self._threads = Threads(self._transport, prefix)
         self._workers = workers()
 

@@ -1,0 +1,55 @@
+//! Putting every checkpoint under the current key, while the daemon serves. It can be interrupted and run again.
+
+use std::{collections::HashSet, sync::Arc};
+
+use super::Pages;
+use crate::{
+    engine::{Engine, Held},
+    error::Result,
+    store::{Plan, Store},
+    types::Rekeying,
+};
+
+impl Engine {
+    pub(crate) async fn rekey(self: &Arc<Self>) -> Result<Rekeying> {
+        let keyring = &self.stores.keyring;
+        let mut report = Rekeying { key: keyring.ids().remove(0), ..Rekeying::default() };
+        for (id, outcome) in self.visit_all(self.scope(None).await?, |held| Box::pin(held.rekey())).await {
+            match outcome {
+                Ok(checkpoints) => report.checkpoints += checkpoints,
+                Err(error) => report.errors.push(format!("{id}: {error}")),
+            }
+        }
+        if report.errors.is_empty() {
+            keyring.retire_earlier(self.postgres()).await?;
+            // Nothing refers to the copies under earlier keys any more.
+            report.errors = self.compact(None).await?.errors;
+        }
+        Ok(report)
+    }
+}
+
+impl Held {
+    /// Objects first, so that a record under the current key needs no earlier one.
+    async fn rekey(&mut self) -> Result<u64> {
+        let (engine, mut pages, mut rewritten) = (self.engine.clone(), Pages::new(), 0);
+        let (mut in_postgres, mut in_secondary) = (HashSet::new(), HashSet::new());
+        self.draft().tallies = Default::default();
+        while let Some(rows) = pages.next(self).await? {
+            for row in rows {
+                let mut stored = engine.open(self.owner(), row).await?;
+                if !engine.stores.keyring.is_current(&stored.row.record) {
+                    self.fetcher(Plan::READ_LOCKED).fill(Store::Postgres, stored.record.root, &mut in_postgres).await?;
+                    (stored.row.record, stored.row.in_secondary) =
+                        (engine.stores.keyring.encode(&stored.record), false);
+                    engine.postgres().update_checkpoint(self.owner(), &stored.row).await?;
+                    rewritten += 1;
+                }
+                if !stored.row.in_secondary {
+                    self.mirror(&mut stored, &mut in_secondary).await?;
+                }
+            }
+        }
+        Ok(rewritten)
+    }
+}

@@ -1,0 +1,123 @@
+//! The encryption keys that stored data may need, and records encrypted with them.
+
+use anyhow::{Context, ensure};
+use parking_lot::Mutex;
+
+use super::Postgres;
+use crate::{
+    config::Encryption,
+    error::{Code, Result},
+    format::{Cipher, Damage, Record},
+};
+
+/// The id that stands for no encryption.
+const NONE: &str = "none";
+/// Stands where a plain record has its SHA-256, which would let a guess at the record be checked.
+const ENCRYPTED_RECORD: [u8; 32] = [0; 32];
+
+/// A key, or no encryption.
+pub(super) type Key = Option<Cipher>;
+
+fn id(key: &Key) -> String {
+    key.as_ref().map_or(NONE.to_owned(), Cipher::id)
+}
+
+pub(crate) struct Keyring {
+    /// All that is written uses this.
+    pub(super) current: Key,
+    /// Read from until a rekey has ended.
+    earlier: Mutex<Vec<Key>>,
+}
+
+impl Keyring {
+    /// The keys in the settings.
+    pub(crate) fn load(settings: &Encryption) -> anyhow::Result<Self> {
+        let mut keys = Vec::new();
+        for (index, key) in settings.keys.iter().enumerate() {
+            let secret = key.read().with_context(|| format!("cannot use encryption.keys[{index}]"))?;
+            keys.push(Some(Cipher::new(secret.expose().as_bytes())));
+        }
+        keys.extend((keys.is_empty() || settings.allow_plain).then_some(None));
+        Ok(Self { current: keys.remove(0), earlier: Mutex::new(keys) })
+    }
+
+    /// Refuses to go on without a key that stored checkpoints need, and drops those that none does.
+    pub(crate) async fn match_store(&self, postgres: &Postgres) -> anyhow::Result<()> {
+        let in_use = postgres.keys_in_use().await?;
+        let have = self.ids();
+        if let Some(needed) = in_use.iter().find(|id| !have.contains(id)) {
+            ensure!(
+                needed != NONE,
+                "some checkpoints are not encrypted. Set `encryption.allow_plain`, run `stillpoint rekey`, then unset it"
+            );
+            anyhow::bail!(
+                "checkpoints are encrypted with the key {needed}, and `encryption.keys` gives {}. Add the right key; nothing is damaged",
+                have.join(", ")
+            );
+        }
+        // With no checkpoints to go by, a rebuild from the secondary may need any of them.
+        self.earlier
+            .lock()
+            .retain(|key| id(key) != id(&self.current) && (in_use.is_empty() || in_use.contains(&id(key))));
+        Ok(postgres.note_keys_in_use(&self.ids()).await?)
+    }
+
+    /// The current key's first.
+    pub(crate) fn ids(&self) -> Vec<String> {
+        self.all().iter().map(id).collect()
+    }
+
+    pub(super) fn all(&self) -> Vec<Key> {
+        [self.current.clone()].into_iter().chain(self.earlier.lock().iter().cloned()).collect()
+    }
+
+    /// Whether some data may still be under an earlier key.
+    pub(crate) fn is_mixed(&self) -> bool {
+        !self.earlier.lock().is_empty()
+    }
+
+    /// Call it once every checkpoint is under the current key.
+    pub(crate) async fn retire_earlier(&self, postgres: &Postgres) -> Result<()> {
+        postgres.note_keys_in_use(&[id(&self.current)]).await?;
+        self.earlier.lock().clear();
+        Ok(())
+    }
+
+    pub(crate) fn encode(&self, record: &Record) -> Vec<u8> {
+        match &self.current {
+            Some(cipher) => {
+                [&ENCRYPTED_RECORD[..], &cipher.encrypt(&record.encode(), record.agent.as_bytes())].concat()
+            }
+            None => record.encode(),
+        }
+    }
+
+    pub(crate) fn is_current(&self, record: &[u8]) -> bool {
+        key_of(record) == id(&self.current)
+    }
+
+    /// The error is `MissingKey` or `Corrupt`.
+    pub(crate) fn decode(&self, bytes: &[u8], agent: &str, seq: u64) -> Result<Record> {
+        let needed = key_of(bytes);
+        let record =
+            match self.all().into_iter().find(|key| id(key) == needed) {
+                Some(None) => Record::decode(bytes, agent, seq),
+                Some(Some(cipher)) => {
+                    let plain =
+                        bytes.strip_prefix(&ENCRYPTED_RECORD).and_then(|bytes| cipher.decrypt(bytes, agent.as_bytes()));
+                    plain.ok_or(Damage("it does not decrypt")).and_then(|plain| Record::decode(&plain, agent, seq))
+                }
+                None if needed == NONE => Err(Damage("it is not encrypted")),
+                None => return Err(Code::MissingKey.because(format!(
+                    "Checkpoint {seq} of {agent} is encrypted with the key {needed}. Add that key to `encryption.keys`."
+                ))),
+            };
+        record.map_err(|damage| {
+            Code::Corrupt.because(format!("the record of checkpoint {seq} of {agent} is damaged: {damage}"))
+        })
+    }
+}
+
+fn key_of(record: &[u8]) -> String {
+    record.strip_prefix(&ENCRYPTED_RECORD).and_then(Cipher::id_in).unwrap_or(NONE.to_owned())
+}
