@@ -1,10 +1,11 @@
-"""The reference pages name all that the product has."""
+"""The reference pages name all that the product has, and their links lead somewhere."""
 
 import re
 import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
+import pytest
 import yaml
 
 from harness import binary
@@ -56,3 +57,22 @@ def test_the_cli_page_has_exactly_the_commands():
     usage = subprocess.run([binary(), "--help"], capture_output=True, text=True, check=True).stdout
     commands = set(re.findall(r"(?m)^  ([a-z][\w-]*)  ", usage)) - {"help"}
     assert set(re.findall(r"(?m)^`([\w-]+)", first_cells(page("cli.md")))) == commands
+
+
+def prose(path: Path) -> str:
+    return re.sub(r"(?ms)^```.*?^```", "", path.read_text())
+
+
+def anchors(path: Path) -> set[str]:
+    headings = re.findall(r"(?m)^#+ (.*)", prose(path))
+    return {re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings}
+
+
+@pytest.mark.parametrize("path", [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))], ids=lambda path: path.name)
+def test_every_relative_link_resolves(path):
+    def resolves(link: str) -> bool:
+        name, _, anchor = link.partition("#")
+        target = path.parent / name if name else path
+        return target.exists() and (not anchor or anchor in anchors(target))
+
+    assert [link for link in re.findall(r"\]\((?!\w+:)([^)\s]+)\)", prose(path)) if not resolves(link)] == []
