@@ -57,6 +57,7 @@ timeouts:
   store: 10s             # each call to a server
   lock: 2m               # waiting for other work on the same agent
   bgsave: 10m
+  takeover: 15s          # another daemon takes this one's agents once it has been silent for so long
 
 checkpoint:
   staging: true          # store changes in the background, between checkpoints

@@ -11,6 +11,7 @@ import subprocess
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
 from urllib.parse import quote
@@ -45,6 +46,10 @@ def wait_for(what: str, attempt: Callable[[], T | None], seconds: float = 60) ->
             raise TimeoutError(f"waited {seconds} s in vain until {what}")
         time.sleep(0.02)
     return found
+
+
+def _is_dead(process: psutil.Process) -> bool:
+    return bool(process.status() == psutil.STATUS_ZOMBIE)
 
 
 class Stack:
@@ -125,8 +130,14 @@ class Stack:
         """kill -9 of a server and its children. With `wipe`, a Redis tier loses its files too."""
         process = wait_for(f"{server} runs", lambda: self.process(server))
         process.suspend()
+        wait_for(f"{server} is frozen", lambda: process.status() == psutil.STATUS_STOPPED)
         family = [*process.children(), process]
         if wipe:
+            # A snapshot's child would rename its file, or put it back.
+            for child in family[:-1]:
+                with contextlib.suppress(psutil.NoSuchProcess):
+                    child.kill()
+                    wait_for("the child is dead", partial(_is_dead, child))
             for entry in self.home(server).iterdir():
                 shutil.rmtree(entry) if entry.is_dir() else entry.unlink()
         for member in family:

@@ -97,6 +97,7 @@ section!(Timeouts {
     store: Span = Span::seconds(10),
     lock: Span = Span::seconds(120),
     bgsave: Span = Span::seconds(600),
+    takeover: Span = Span::seconds(15),
 });
 
 section!(Checkpoint {

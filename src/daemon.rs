@@ -108,8 +108,8 @@ async fn connect(
     let postgres = Postgres::open(&supervisor.url("postgres")?, settings).await?;
     let id = identity::establish(settings, data, &postgres, &links, rebuild).await?;
     keyring.match_store(&postgres).await?;
-    let engine =
-        Engine::new(settings.clone(), id.clone(), links.map(|link| link.for_deployment(&id)), postgres, keyring);
+    let engine = Engine::new(settings.clone(), (id, data.daemon_id()?), links, postgres, keyring);
+    engine.show_alive().await?;
     engine.postgres().add_event_partitions().await?;
     engine.memory.keep_connected().await?;
     if rebuild {
@@ -132,6 +132,7 @@ async fn serve(
 ) -> Result<()> {
     let (engine, endpoints) =
         (deployment.engine.clone(), deployment.supervisor.endpoints(door.url(listener.local_addr()?))?);
+    let presence = jobs::stay_present(&engine);
     let mut jobs = jobs::start(&deployment, announcements).await;
     let server = tokio::spawn(door.serve(listener, deployment.clone(), stop.clone()));
     data.publish(&endpoints)?;
@@ -149,6 +150,8 @@ async fn serve(
     engine.memory.forget();
     engine.save_by_policy(Kind::Shutdown, |policy| policy.on_shutdown).await;
     let _ = tokio::time::timeout(DRAIN, engine.tasks.wait()).await;
+    drop(presence);
+    let _ = engine.leave().await;
     engine.postgres().close().await;
     Ok(())
 }

@@ -1,6 +1,7 @@
 //! What every operation shares: the tiers, the stores, and a lock for each agent.
 
 mod held;
+mod peers;
 mod queries;
 
 use std::{
@@ -17,6 +18,7 @@ use tokio::sync::{Notify, OwnedMutexGuard};
 use tokio_util::task::TaskTracker;
 
 pub(crate) use held::Held;
+use peers::Presence;
 pub(crate) use queries::{Stored, parsed};
 
 use crate::{
@@ -32,10 +34,11 @@ use crate::{
 pub(crate) struct Engine {
     pub(crate) settings: Arc<Settings>,
     pub(crate) deployment: String,
+    pub(crate) presence: Presence,
     pub(crate) memory: Memory,
     pub(crate) l2: Link,
     pub(crate) stores: Arc<Stores>,
-    /// Active and paused agents: those whose changes are staged.
+    /// The active and paused agents that this daemon holds: those whose changes are staged.
     pub(crate) enrolled: Mutex<HashSet<AgentId>>,
     /// Signalled when the outbox may have something new.
     pub(crate) outbox: Notify,
@@ -54,6 +57,8 @@ pub(crate) struct Engine {
 struct Gate {
     draft: Arc<tokio::sync::Mutex<Draft>>,
     waiting: Counter,
+    /// The agent's fence when it was handed to another daemon, until it is back.
+    left_at_fence: Mutex<Option<u64>>,
 }
 
 /// An agent's lock. It guards the agent's draft, and orders everything that changes the agent.
@@ -61,6 +66,8 @@ pub(crate) struct Lock {
     gate: Arc<Gate>,
     draft: OwnedMutexGuard<Draft>,
     asked_at: Instant,
+    /// A time just before the row was read that shows this daemon as the holder.
+    checked_at: Instant,
 }
 
 #[derive(Default)]
@@ -89,12 +96,14 @@ impl Drop for Counted {
 impl Engine {
     pub(crate) fn new(
         settings: Arc<Settings>,
-        deployment: String,
-        [l1, l2, secondary]: [Link; 3],
+        (deployment, daemon): (String, String),
+        links: [Link; 3],
         postgres: Postgres,
         keyring: Keyring,
     ) -> Arc<Self> {
+        let [l1, l2, secondary] = links.map(|link| link.for_daemon(&daemon));
         Arc::new(Self {
+            presence: Presence::new(daemon),
             memory: Memory::new(l1, settings.clone(), deployment.clone()),
             stores: Arc::new(Stores::new(Secondary::new(secondary, &settings, deployment.clone()), postgres, keyring)),
             l2,
@@ -131,7 +140,7 @@ impl Engine {
         let gate = self.gates.lock().entry(id.clone()).or_default().clone();
         let (_waiting, limit, asked_at) = (gate.waiting.enter(), self.settings.timeouts.lock, Instant::now());
         match tokio::time::timeout(limit.0, gate.draft.clone().lock_owned()).await {
-            Ok(draft) => Ok(Lock { gate, draft, asked_at }),
+            Ok(draft) => Ok(Lock { gate, draft, asked_at, checked_at: Instant::now() }),
             Err(_) => {
                 Err(Code::Busy
                     .because(format!("Other work on {id} did not end within {limit} (`timeouts.lock`). Retry.")))
@@ -156,10 +165,10 @@ impl Engine {
             Some(row) => row,
             None => {
                 may_add.await?;
-                self.postgres().add_agent(id).await?
+                self.postgres().add_agent(id, &self.presence.id).await?
             }
         };
-        Ok(Held::new(self.clone(), row, lock))
+        self.claim(row, lock).await
     }
 
     /// Forgets the locks that no one holds and that guard no draft.

@@ -1,11 +1,18 @@
-//! Named steps at which a test can have the daemon die as if by `kill -9`.
+//! Named steps at which a test can have the daemon die as if by `kill -9`, or freeze.
 
-/// Dies here if the file named by `STILLPOINT_FAILPOINT_FILE` holds `name`. The file is removed first, so it fires once.
+/// Dies here if the file named by `STILLPOINT_FAILPOINT_FILE` holds `name`, and freezes if it holds `name freeze`.
+/// The file is removed first, so it fires once.
 #[cfg(feature = "failpoints")]
 pub(crate) fn reach(name: &str) {
+    use nix::sys::signal::{SIGKILL, SIGSTOP, raise};
     let Some(file) = std::env::var_os("STILLPOINT_FAILPOINT_FILE") else { return };
-    if std::fs::read_to_string(&file).is_ok_and(|armed| armed == name) && std::fs::remove_file(&file).is_ok() {
-        let _ = nix::sys::signal::raise(nix::sys::signal::SIGKILL);
+    let signal = match std::fs::read_to_string(&file).unwrap_or_default().strip_prefix(name) {
+        Some("") => SIGKILL,
+        Some(" freeze") => SIGSTOP,
+        _ => return,
+    };
+    if std::fs::remove_file(&file).is_ok() {
+        let _ = raise(signal);
     }
 }
 

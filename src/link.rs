@@ -60,9 +60,19 @@ impl Link {
         Ok(Self { pools: Arc::new(Pools::new(target.clone(), deadlines(self.timeout), None)), target, ..self })
     }
 
-    /// The link on which a deployment works: no command that it has given up on runs after a later one.
-    pub(crate) fn for_deployment(self, id: &str) -> Self {
-        let family = format!("stillpoint:{id}:{}:", self.tier);
+    fn family(&self, daemon: &str) -> String {
+        format!("stillpoint:{daemon}:{}:", self.tier)
+    }
+
+    /// Closes every connection on which another daemon could change something.
+    pub(crate) async fn cut_off(&self, daemon: &str) -> Result<()> {
+        let connection = self.connect().await?;
+        connection.conclude(pools::close_others(&mut connection.inner.clone(), &self.family(daemon), "").await)
+    }
+
+    /// The link on which a daemon works: no command that it has given up on runs after a later one.
+    pub(crate) fn for_daemon(self, id: &str) -> Self {
+        let family = self.family(id);
         Self {
             pools: Arc::new(Pools::new(self.target.clone(), deadlines(self.timeout), Some(family))),
             counted: true,

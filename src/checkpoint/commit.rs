@@ -1,12 +1,10 @@
 //! Committing a cut: the secondary's record and L1's marker first, PostgreSQL's row last.
 
-use std::sync::atomic::Ordering;
-
 use serde_json::value::RawValue;
 
 use super::{Cut, Goal};
 use crate::{
-    engine::{Held, Stored, behind},
+    engine::{Held, Stored},
     error::Result,
     failpoint,
     format::{NodeRef, Record},
@@ -110,10 +108,7 @@ impl Held {
                     self.draft().tallies[Store::Secondary] = None;
                     return Ok(None);
                 }
-                Filed::Ahead => {
-                    engine.behind.store(true, Ordering::SeqCst);
-                    return Err(behind());
-                }
+                Filed::Ahead => return Err(self.secondary_is_ahead().await),
             }
             if !marked? {
                 return Err(self.needs_resume("its marker left L1 during the checkpoint"));

@@ -1,9 +1,9 @@
 //! Giving the secondary the checkpoints that it is owed or has lost.
 
-use std::{collections::HashSet, sync::atomic::Ordering};
+use std::collections::HashSet;
 
 use crate::{
-    engine::{Held, Stored, behind},
+    engine::{Held, Stored},
     error::Result,
     format::Digest,
     store::{Filed, Plan, Store, Tally},
@@ -31,10 +31,7 @@ impl Held {
         {
             Filed::Done => engine.secondary().flag(&owner.id, stored.row.filing()).await?,
             Filed::ObjectsChanged => return Err(self.overtaken()),
-            Filed::Ahead => {
-                engine.behind.store(true, Ordering::SeqCst);
-                return Err(behind());
-            }
+            Filed::Ahead => return Err(self.secondary_is_ahead().await),
         }
         if !stored.row.in_secondary {
             stored.row.in_secondary = true;

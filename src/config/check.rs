@@ -65,6 +65,7 @@ pub(super) fn settings(settings: &Settings) -> Result<()> {
     for (name, span) in [
         ("timeouts.store", settings.timeouts.store),
         ("timeouts.lock", settings.timeouts.lock),
+        ("timeouts.takeover", settings.timeouts.takeover),
         ("timeouts.bgsave", settings.timeouts.bgsave),
         ("checkpoint.max_write_pause", settings.checkpoint.max_write_pause),
         ("supervisor.frozen_after", settings.supervisor.frozen_after),

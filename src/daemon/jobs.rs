@@ -66,6 +66,16 @@ pub(super) async fn start(deployment: &Deployment, announcements: UnboundedRecei
     jobs
 }
 
+/// What other daemons rely on. It outlasts the jobs, so that the last checkpoints are taken under it.
+pub(super) fn stay_present(engine: &Arc<Engine>) -> JoinSet<()> {
+    let mut jobs = JoinSet::new();
+    jobs.spawn(engine.clone().answer_peers());
+    jobs.spawn(every(engine.settings.timeouts.takeover.0 / 5, engine.clone(), |engine| async move {
+        engine.show_alive().await
+    }));
+    jobs
+}
+
 /// These run too often to log each failure. A server that is down is reported by the health probes and the supervisor.
 async fn every<S: Clone, F: Future<Output = Result<()>>>(period: Duration, state: S, job: impl Fn(S) -> F) {
     loop {

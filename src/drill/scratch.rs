@@ -160,10 +160,11 @@ impl Scratch {
     /// Freezes a server, lets `damage` loose on its directory, and kills it. The supervisor then finds the files so.
     pub(super) async fn crash(&self, server: &str, damage: impl FnOnce(&Path) -> Result<()>) -> Result<()> {
         let mut process = self.process(server)?;
-        process.signal(Signal::SIGSTOP);
+        // The whole group, so that a snapshot's child does not move a file or put one back.
+        let group = nix::unistd::Pid::from_raw(-(process.pid as i32));
+        kill(group, Signal::SIGSTOP)?;
         let damaged = damage(&self.path(server));
-        // The whole group, so that a snapshot's child does not put a file back.
-        let _ = kill(nix::unistd::Pid::from_raw(-(process.pid as i32)), Signal::SIGKILL);
+        let _ = kill(group, Signal::SIGKILL);
         process.end().await;
         damaged
     }

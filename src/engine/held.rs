@@ -18,7 +18,7 @@ use crate::{
 pub(crate) struct Held {
     pub(crate) engine: Arc<Engine>,
     pub(crate) row: AgentRow,
-    lock: Lock,
+    pub(super) lock: Lock,
 }
 
 impl Drop for Held {
@@ -31,7 +31,7 @@ impl Drop for Held {
 }
 
 impl Held {
-    pub(crate) fn new(engine: Arc<Engine>, row: AgentRow, lock: Lock) -> Self {
+    pub(super) fn new(engine: Arc<Engine>, row: AgentRow, lock: Lock) -> Self {
         Self { engine, row, lock }
     }
 
@@ -62,7 +62,8 @@ impl Held {
     }
 
     pub(crate) async fn view(&self) -> Result<View> {
-        self.engine.memory.view(self.id()).await
+        let view = self.engine.memory.view(self.id()).await?;
+        self.ensure_still_held().map(|()| view)
     }
 
     pub(crate) fn fetcher(&self, plan: Plan) -> Fetcher {

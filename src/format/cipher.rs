@@ -54,8 +54,9 @@ impl Cipher {
             .concat()
     }
 
+    /// It does not look at the key's id, which is only a hint for errors.
     pub(crate) fn decrypt(&self, bytes: &[u8], place: &[u8]) -> Option<Vec<u8>> {
-        let (nonce, encrypted) = bytes.strip_prefix(&ENCRYPTED)?.strip_prefix(&self.id)?.split_first_chunk::<24>()?;
+        let (nonce, encrypted) = bytes.strip_prefix(&ENCRYPTED)?.get(self.id.len()..)?.split_first_chunk::<24>()?;
         self.aead.decrypt(&(*nonce).into(), Payload { msg: encrypted, aad: place }).ok()
     }
 
@@ -90,7 +91,7 @@ mod tests {
         let encrypted = cipher.encrypt(b"secret", b"here");
         assert_eq!(cipher.decrypt(&encrypted, b"here").unwrap(), b"secret");
         assert_eq!((cipher.decrypt(&encrypted, b"there"), other.decrypt(&encrypted, b"here")), (None, None));
-        for at in 0..encrypted.len() {
+        for at in (0..2).chain(6..encrypted.len()) {
             let mut flipped = encrypted.clone();
             flipped[at] ^= 1;
             assert_eq!((cipher.decrypt(&flipped, b"here"), cipher.decrypt(&encrypted[..at], b"here")), (None, None));

@@ -14,7 +14,7 @@ use super::Life;
 use crate::{
     agent_id::AgentId,
     engine::{Engine, Held, unknown_agent},
-    error::Result,
+    error::{Code, Result},
     memory::View,
     store::postgres::{NewEvent, Selection, Update},
     types::{Agent, Kind, State},
@@ -42,6 +42,11 @@ impl Engine {
     pub(crate) async fn enrol_by_policy(self: &Arc<Self>, id: &AgentId) -> Result<()> {
         let has_keys =
             async { if self.memory.view(id).await?.has_keys().await? { Ok(()) } else { Err(unknown_agent(id)) } };
+        if let Some(row) = self.postgres().agent(id).await?
+            && self.is_held_elsewhere(&row).await?
+        {
+            return Err(Code::AgentExists.because(format!("Another daemon looks after {id}.")));
+        }
         let mut held = self.hold_or_add(id, has_keys).await?;
         held.ensure_active()?;
         held.beat(Vec::new()).await

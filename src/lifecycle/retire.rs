@@ -96,6 +96,7 @@ impl Held {
         *self.draft() = Default::default();
         engine.postgres().purge(self.owner()).await?;
         failpoint::reach("purge.postgres_erased");
+        self.ensure_still_held()?;
         let l1 = async {
             let mut view = self.view().await?;
             let keys = view.keys().all();

@@ -78,7 +78,7 @@ async fn take(pool: &Pool) -> RedisResult<deadpool_redis::Connection> {
     })
 }
 
-async fn close_others(connection: &mut MultiplexedConnection, family: &str, ours: &str) -> RedisResult<()> {
+pub(super) async fn close_others(connection: &mut MultiplexedConnection, family: &str, ours: &str) -> RedisResult<()> {
     let clients: Vec<u8> = redis::cmd("CLIENT").arg(&["LIST", "TYPE", "normal"]).query_async(connection).await?;
     for client in String::from_utf8_lossy(&clients).lines() {
         let field = |name: &str| client.split(' ').find_map(|field| field.strip_prefix(name));

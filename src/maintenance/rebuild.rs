@@ -21,7 +21,7 @@ const FENCE_JUMP: u64 = 1_000_000;
 impl Engine {
     pub(super) async fn rebuild(self: &Arc<Self>, id: &AgentId, report: &mut Reconciliation) -> Result<()> {
         let lock = self.lock(id).await?;
-        let mut held = Held::new(self.clone(), self.postgres().add_agent(id).await?, lock);
+        let mut held = self.claim(self.postgres().add_agent(id, &self.presence.id).await?, lock).await?;
         *held.draft() = Default::default();
         let listing = self.secondary().listing(id).await?;
         let (mut seen, mut rebuilt) = (HashSet::new(), 0);

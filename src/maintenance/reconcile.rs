@@ -21,7 +21,7 @@ impl Engine {
         let mut report = Reconciliation::default();
         if rebuild {
             self.postgres().claim(&self.deployment).await?;
-            self.postgres().note_keys_in_use(&self.stores.keyring.ids()).await?;
+            self.stores.keyring.use_all(self.postgres()).await?;
             for id in self.agents_ahead(true).await? {
                 self.rebuild(&id, &mut report).await?;
             }
@@ -49,13 +49,10 @@ impl Engine {
     pub(crate) async fn check_not_behind(&self) -> Result<()> {
         let ahead = self.agents_ahead(false).await?;
         self.behind.store(!ahead.is_empty(), Ordering::SeqCst);
-        self.ensure_not_behind()?;
-        let enrolled = self
-            .postgres()
-            .agent_ids(Selection::InStates(&[crate::types::State::Active, crate::types::State::Paused], ""))
-            .await?;
-        self.enrolled.lock().extend(enrolled);
-        Ok(())
+        // Those that PostgreSQL has forgotten too: their leases must be kept until it is rebuilt.
+        let known = self.postgres().agents_to_enrol(&self.presence.id).await?;
+        self.enrolled.lock().extend(known.into_iter().chain(ahead));
+        self.ensure_not_behind()
     }
 
     /// The agents of which the secondary holds a committed checkpoint that PostgreSQL has never heard of.
@@ -86,10 +83,21 @@ impl Held {
         self.engine.secondary().claim().await?;
         let listing = self.engine.secondary().listing(self.id()).await?;
         if listing.committed > self.row.committed_seq {
-            self.engine.behind.store(true, Ordering::SeqCst);
-            return Err(behind());
+            return Err(self.secondary_is_ahead().await);
         }
-        Ok(listing)
+        self.ensure_still_held().map(|()| listing)
+    }
+
+    /// The secondary has committed past this row. Either another daemon has moved on since it was read, or PostgreSQL is behind.
+    pub(crate) async fn secondary_is_ahead(&self) -> Error {
+        match self.engine.row(self.id()).await {
+            Ok(row) if row.committed_seq > self.row.committed_seq => self.overtaken(),
+            Err(error) if error.code != Code::NotFound => error,
+            _ => {
+                self.engine.behind.store(true, Ordering::SeqCst);
+                behind()
+            }
+        }
     }
 
     /// Copies to the secondary the checkpoints that it should hold and does not, and removes records that never committed.

@@ -5,7 +5,7 @@ use std::{collections::HashSet, sync::Arc};
 use super::Pages;
 use crate::{
     engine::{Engine, Held},
-    error::Result,
+    error::{Code, Result},
     store::{Plan, Store},
     types::Rekeying,
 };
@@ -14,6 +14,11 @@ impl Engine {
     pub(crate) async fn rekey(self: &Arc<Self>) -> Result<Rekeying> {
         let keyring = &self.stores.keyring;
         let mut report = Rekeying { key: keyring.ids().remove(0), ..Rekeying::default() };
+        if self.postgres().live_daemons().await?.iter().any(|(_, key)| *key != report.key) {
+            return Err(Code::Busy.because(
+                "Another daemon still encrypts with another key. Give every daemon the same `encryption.keys` first.",
+            ));
+        }
         for (id, outcome) in self.visit_all(self.scope(None).await?, |held| Box::pin(held.rekey())).await {
             match outcome {
                 Ok(checkpoints) => report.checkpoints += checkpoints,
@@ -30,7 +35,7 @@ impl Engine {
 }
 
 impl Held {
-    /// Objects first, so that a record under the current key needs no earlier one.
+    /// The objects are looked for whatever the record's key: a rebuild may have stored them under another.
     async fn rekey(&mut self) -> Result<u64> {
         let (engine, mut pages, mut rewritten) = (self.engine.clone(), Pages::new(), 0);
         let (mut in_postgres, mut in_secondary) = (HashSet::new(), HashSet::new());
@@ -38,18 +43,16 @@ impl Held {
         while let Some(rows) = pages.next(self).await? {
             for row in rows {
                 let mut stored = engine.open(self.owner(), row).await?;
+                self.fetcher(Plan::READ_LOCKED).fill(Store::Postgres, stored.record.root, &mut in_postgres).await?;
                 if !engine.stores.keyring.is_current(&stored.row.record) {
-                    self.fetcher(Plan::READ_LOCKED).fill(Store::Postgres, stored.record.root, &mut in_postgres).await?;
                     (stored.row.record, stored.row.in_secondary) =
                         (engine.stores.keyring.encode(&stored.record), false);
                     engine.postgres().update_checkpoint(self.owner(), &stored.row).await?;
                     rewritten += 1;
                 }
-                if !stored.row.in_secondary {
-                    self.mirror(&mut stored, &mut in_secondary).await?;
-                }
+                self.mirror(&mut stored, &mut in_secondary).await?;
             }
         }
-        Ok(rewritten)
+        engine.postgres().drop_damaged(self.owner()).await.map(|()| rewritten)
     }
 }

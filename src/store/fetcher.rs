@@ -71,6 +71,11 @@ impl Fetcher {
         Self { stores, owner, plan, findings: Mutex::default() }
     }
 
+    /// What the stores call an object. With encryption its id is a secret, which would let a guess at its content be checked.
+    fn name(&self, id: Digest) -> Digest {
+        self.stores.keyring.current.as_ref().map_or(id, |cipher| cipher.names(self.owner.id.as_str()).hide(id))
+    }
+
     pub(crate) fn findings(&self) -> Findings {
         self.findings.lock().clone()
     }
@@ -134,7 +139,8 @@ impl Fetcher {
                     Err((bytes, reason)) => {
                         if expected {
                             METRICS.consistency_errors.inc();
-                            findings.faults[store].get_or_insert_with(|| format!("object {} is {reason}", ids[at]));
+                            findings.faults[store]
+                                .get_or_insert_with(|| format!("object {} is {reason}", self.name(ids[at])));
                         }
                         bad.push((store, at, bytes));
                     }
@@ -153,7 +159,11 @@ impl Fetcher {
             self.set_aside(ids, bad.into_iter().filter(|(_, at, _)| good[*at].is_none())).await?;
         }
         let stores: Vec<String> = self.plan.order.iter().map(Store::to_string).collect();
-        Err(Code::Corrupt.because(format!("object {} is damaged or missing in {}", ids[lost], stores.join(" and "))))
+        Err(Code::Corrupt.because(format!(
+            "object {} is damaged or missing in {}",
+            self.name(ids[lost]),
+            stores.join(" and ")
+        )))
     }
 
     /// Each copy verified, or its bytes and what is wrong with them. `None` if the store does not answer.
@@ -213,7 +223,7 @@ impl Fetcher {
     async fn set_aside(&self, ids: &[Digest], lost: impl Iterator<Item = Bad>) -> Result<()> {
         for (store, at, bytes) in lost {
             if let Some(bytes) = bytes {
-                self.stores.postgres.keep_damaged(&self.owner, store, ids[at], &bytes).await?;
+                self.stores.postgres.keep_damaged(&self.owner, store, self.name(ids[at]), &bytes).await?;
                 self.stores.objects(store).remove(&self.owner, &[ids[at]]).await?;
             }
         }

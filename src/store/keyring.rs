@@ -27,6 +27,8 @@ pub(crate) struct Keyring {
     pub(super) current: Key,
     /// Read from until a rekey has ended.
     earlier: Mutex<Vec<Key>>,
+    /// Every other key in the settings.
+    spare: Vec<Key>,
 }
 
 impl Keyring {
@@ -38,7 +40,9 @@ impl Keyring {
             keys.push(Some(Cipher::new(secret.expose().as_bytes())));
         }
         keys.extend((keys.is_empty() || settings.allow_plain).then_some(None));
-        Ok(Self { current: keys.remove(0), earlier: Mutex::new(keys) })
+        let current = keys.remove(0);
+        keys.retain(|key| id(key) != id(&current));
+        Ok(Self { current, earlier: Mutex::new(keys.clone()), spare: keys })
     }
 
     /// Refuses to go on without a key that stored checkpoints need, and drops those that none does.
@@ -55,11 +59,14 @@ impl Keyring {
                 have.join(", ")
             );
         }
-        // With no checkpoints to go by, a rebuild from the secondary may need any of them.
-        self.earlier
-            .lock()
-            .retain(|key| id(key) != id(&self.current) && (in_use.is_empty() || in_use.contains(&id(key))));
+        self.earlier.lock().retain(|key| in_use.contains(&id(key)));
         Ok(postgres.note_keys_in_use(&self.ids()).await?)
+    }
+
+    /// For a rebuild: the secondary may hold checkpoints under any key that the settings give.
+    pub(crate) async fn use_all(&self, postgres: &Postgres) -> Result<()> {
+        self.earlier.lock().clone_from(&self.spare);
+        postgres.note_keys_in_use(&self.ids()).await
     }
 
     /// The current key's first.
@@ -98,20 +105,23 @@ impl Keyring {
 
     /// The error is `MissingKey` or `Corrupt`.
     pub(crate) fn decode(&self, bytes: &[u8], agent: &str, seq: u64) -> Result<Record> {
-        let needed = key_of(bytes);
-        let record =
-            match self.all().into_iter().find(|key| id(key) == needed) {
-                Some(None) => Record::decode(bytes, agent, seq),
-                Some(Some(cipher)) => {
-                    let plain =
-                        bytes.strip_prefix(&ENCRYPTED_RECORD).and_then(|bytes| cipher.decrypt(bytes, agent.as_bytes()));
-                    plain.ok_or(Damage("it does not decrypt")).and_then(|plain| Record::decode(&plain, agent, seq))
+        let (needed, known) = (key_of(bytes), self.ids().contains(&key_of(bytes)));
+        let missing = |fix: String| Err(Code::MissingKey.because(format!("Checkpoint {seq} of {agent} {fix}")));
+        // Every key is tried, so that a flipped bit in the id is not taken for a key that is missing.
+        let decrypt = |bytes| self.all().iter().flatten().find_map(|cipher| cipher.decrypt(bytes, agent.as_bytes()));
+        let record = match bytes.strip_prefix(&ENCRYPTED_RECORD).filter(|_| needed != NONE).map(decrypt) {
+            Some(Some(plain)) => Record::decode(&plain, agent, seq),
+            Some(None) if known => Err(Damage("it does not decrypt")),
+            Some(None) => {
+                return missing(format!("is encrypted with the key {needed}. Add that key to `encryption.keys`."));
+            }
+            None => match Record::decode(bytes, agent, seq) {
+                Ok(_) if !known => {
+                    return missing("is not encrypted. If it should not be, set `encryption.allow_plain`.".to_owned());
                 }
-                None if needed == NONE => Err(Damage("it is not encrypted")),
-                None => return Err(Code::MissingKey.because(format!(
-                    "Checkpoint {seq} of {agent} is encrypted with the key {needed}. Add that key to `encryption.keys`."
-                ))),
-            };
+                record => record,
+            },
+        };
         record.map_err(|damage| {
             Code::Corrupt.because(format!("the record of checkpoint {seq} of {agent} is damaged: {damage}"))
         })

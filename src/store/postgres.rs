@@ -2,6 +2,7 @@
 
 mod agents;
 mod checkpoints;
+mod daemons;
 mod deployment;
 mod events;
 mod objects;

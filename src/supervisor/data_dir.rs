@@ -13,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::config::Secret;
 
+const DAEMON_ID: &str = "daemon-id";
 const ENDPOINTS: &str = "endpoints.json";
 
 /// How to reach a running deployment.
@@ -97,6 +98,13 @@ impl DataDir {
             File::open(folder)?.sync_all()
         };
         write().with_context(|| format!("cannot write {}", path.display()))
+    }
+
+    /// Names the daemon of this directory to the others of its deployment.
+    pub(crate) fn daemon_id(&self) -> Result<String> {
+        let known = self.read(DAEMON_ID).filter(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()));
+        let id = known.unwrap_or_else(|| format!("{:016x}", rand::random::<u64>()));
+        self.write(DAEMON_ID, &id).map(|()| id)
     }
 
     /// The secret in a file, which is made on first use.

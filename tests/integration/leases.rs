@@ -112,3 +112,20 @@ fn a_write_to_a_paused_agents_key_is_salvaged_before_it_expires() {
     wait_until("it has expired", || agent.contents().is_empty());
     assert_eq!(agent.history("kind"), ["pause", "salvage"]);
 }
+
+#[test]
+fn no_lease_lapses_while_an_emptied_postgres_waits_to_be_rebuilt() {
+    let mut stack = short_leases(false);
+    stack.expect_warning("older than the secondary");
+    stack.agent("a").set("k", "v");
+    stack.agent("a").checkpoint();
+    wait_until("it is flagged", || stack.redis("secondary", "HEXISTS CHECKPOINT:a:index committed"));
+    stack.agent("a").set("unsaved", "v");
+    stack.agent("a").does("heartbeat");
+    stack.stop(nix::sys::signal::Signal::SIGKILL);
+    stack.sql("DROP SCHEMA stillpoint CASCADE");
+    stack.up();
+    let started = Instant::now();
+    wait_until("the lease would have lapsed", || started.elapsed() > TTL + Duration::from_secs(1));
+    assert_eq!(stack.agent("a").contents().len(), 2);
+}

@@ -6,6 +6,7 @@ mod checkpoints;
 mod cli;
 #[cfg(feature = "failpoints")]
 mod crashes;
+mod daemons;
 mod damage;
 mod drills;
 mod healing;

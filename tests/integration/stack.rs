@@ -158,6 +158,11 @@ impl Stack {
         wait_for("the daemon has exited", || daemon.try_wait().unwrap()).success()
     }
 
+    #[cfg(feature = "failpoints")]
+    pub fn thaw(&self) {
+        kill(Pid::from_raw(self.daemon.as_ref().unwrap().id() as i32), Signal::SIGCONT).unwrap();
+    }
+
     pub fn restart(&mut self) {
         self.stop(Signal::SIGKILL);
         self.up();
@@ -277,6 +282,7 @@ impl Stack {
     /// Freezes a Redis server, lets `damage` loose on its directory, and kills it.
     pub fn crash(&self, server: &str, damage: impl FnOnce(&Path)) {
         let pid = self.signal(server, Signal::SIGSTOP);
+        kill(Pid::from_raw(-pid.as_raw()), Signal::SIGSTOP).unwrap();
         damage(&self.dir.join(server));
         kill(Pid::from_raw(-pid.as_raw()), Signal::SIGKILL).unwrap();
         wait_until("the server is dead", || self.pid(server) != Some(pid));

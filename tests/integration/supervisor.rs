@@ -165,7 +165,7 @@ fn connections_closed_while_idle_do_not_fail_the_next_call() {
 #[test]
 fn commands_that_an_earlier_daemon_left_on_their_way_can_no_longer_run() {
     let mut stack = Stack::start();
-    let id = stack.status()["deployment"].as_str().unwrap().to_owned();
+    let id = fs::read_to_string(stack.dir.join("daemon-id")).unwrap();
     let (mut late, mut agents_own) = (stack.connect("l1"), stack.connect("l1"));
     redis::cmd("CLIENT").arg("SETNAME").arg(format!("stillpoint:{id}:l1:earlier")).exec(&mut late).unwrap();
     stack.restart();

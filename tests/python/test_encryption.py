@@ -75,10 +75,10 @@ def test_nothing_in_the_stores_shows_content_and_a_plain_object_is_refused(keys)
 def test_a_wrong_or_missing_key_is_named_and_never_taken_for_damage(keys):
     with Stack(encryption={"keys": keys[:1]}) as stack:
         save(stack)
+        wait_for("it is flagged", lambda: stack.redis("secondary").hexists("CHECKPOINT:a:index", "committed"))
         for wrong in (keys[1:], []):
             with pytest.raises(RuntimeError, match=r"Add the right key; nothing is damaged\n$"):
                 restart(stack, keys=wrong)
-        wait_for("it is flagged", lambda: stack.redis("secondary").hexists("CHECKPOINT:a:index", "committed"))
         sql(stack, "DROP SCHEMA stillpoint CASCADE")
         restart(stack, keys=keys[1:])
         assert stack.http.post("/v1/reconcile", json={"rebuild": True}).json()["code"] == "missing_key"
@@ -112,3 +112,39 @@ def test_rekey_encrypts_a_plain_deployment_and_then_changes_its_key(keys):
             scrub = stack.http.post("/v1/verify").json()
             assert (scrub["repaired"], scrub["errors"]) == (0, [])
             assert_restores(stack, first["seq"])
+
+
+def test_a_rebuild_loses_nothing_to_a_key_that_was_left_out_or_a_flipped_key_id(keys):
+    with Stack() as stack:
+        save(stack)
+        restart(stack, keys=keys[:1], allow_plain=True)
+        save(stack)
+        secondary = stack.redis("secondary")
+        wait_for("it is flagged", lambda: secondary.hget("CHECKPOINT:a:index", "committed") == b"2")
+        (name,) = secondary.keys("CHECKPOINT:a:*:2")
+        record = bytearray(secondary.hget(name, "record"))
+        record[34] ^= 1
+        secondary.hset(name, "record", bytes(record))
+        sql(stack, "DROP SCHEMA stillpoint CASCADE")
+
+        def rebuild(**encryption):
+            restart(stack, **encryption)
+            return stack.http.post("/v1/reconcile", json={"rebuild": True}).json()
+
+        assert "allow_plain" in rebuild(keys=keys[1:])["detail"]
+        assert rebuild(keys=keys[1:], allow_plain=True)["code"] == "missing_key"
+        assert rebuild(keys=keys[::-1], allow_plain=True)["rebuilt"] == 1
+        restart(stack, keys=keys, allow_plain=True)
+        assert stack.http.post("/v1/rekey").json()["errors"] == []
+        restart(stack, keys=keys[:1])
+        assert stack.http.post("/v1/verify").json() == {"agents": 1, "checkpoints": 2, "repaired": 0, "errors": []}
+
+
+def test_a_report_of_damage_does_not_give_away_the_value_s_digest(keys):
+    with Stack(encryption={"keys": keys[:1]}, checkpoint={"staging": False}) as stack:
+        save(stack)
+        stack.redis("secondary").flushall()
+        sql(stack, "UPDATE stillpoint.objects SET data = data || 'x' WHERE length(data) > 2000")
+        report = stack.http.post("/v1/verify").text
+        ((name,),) = sql(stack, "SELECT encode(id, 'hex') FROM stillpoint.damaged_objects")
+        assert name in report and name != hashlib.sha256(LARGE).hexdigest()

@@ -18,6 +18,8 @@ pub(super) const CURRENT: &str = "(SELECT no FROM stillpoint.agents WHERE no = $
 #[derive(Clone, Debug)]
 pub(crate) struct AgentRow {
     pub(crate) owner: Owner,
+    /// The daemon that may change it.
+    pub(crate) holder: Option<String>,
     pub(crate) life: Life,
     pub(crate) fence: u64,
     /// The highest `seq` given out.
@@ -54,6 +56,7 @@ impl FromRow<'_, PgRow> for AgentRow {
                 version: row.try_get("version")?,
                 id: row.try_get::<&str, _>("id")?.parse().map_err(sqlx::Error::decode)?,
             },
+            holder: row.try_get("holder")?,
             life: Life {
                 state: row.try_get::<&str, _>("state")?.parse().map_err(sqlx::Error::decode)?,
                 note: row.try_get::<Option<&str>, _>("pause_note")?.and_then(|note| serde_json::from_str(note).ok()),
@@ -122,13 +125,13 @@ impl Postgres {
         }
     }
 
-    pub(crate) async fn add_agent(&self, id: &AgentId) -> Result<AgentRow> {
+    pub(crate) async fn add_agent(&self, id: &AgentId, holder: &str) -> Result<AgentRow> {
         // The commit of whatever the caller does next flushes this one too.
         let insert = sqlx::query_as(
-            "INSERT INTO stillpoint.agents (id) VALUES ($1) ON CONFLICT (id) DO UPDATE SET id = excluded.id
+            "INSERT INTO stillpoint.agents (id, holder) VALUES ($1, $2) ON CONFLICT (id) DO UPDATE SET id = excluded.id
              RETURNING *, clock_timestamp() AS now, set_config('synchronous_commit', 'off', true)",
         );
-        self.call(insert.bind(id.as_str()).fetch_one(&self.pool)).await
+        self.call(insert.bind(id.as_str()).bind(holder).fetch_one(&self.pool)).await
     }
 
     /// Gives out the next `seq`, above `floor` too. It does not wait for the disk: the checkpoint's commit does.

@@ -113,7 +113,7 @@ impl Postgres {
     pub(crate) async fn drop_expired(&self, agent: &AgentRow, retain: Retain<'_>) -> Result<u64> {
         let [min_age, max_age, salvage] = retain.seconds();
         let delete = sqlx::query(
-            "DELETE FROM stillpoint.checkpoints WHERE agent = $1 AND seq IN (
+            "DELETE FROM stillpoint.checkpoints WHERE agent = (SELECT no FROM stillpoint.agents WHERE no = $1 AND version = $7) AND seq IN (
                 SELECT seq FROM (
                     SELECT seq, kind, pinned, extract(epoch FROM now() - created_at) AS age,
                            row_number() OVER (PARTITION BY kind = 'salvage' ORDER BY seq DESC) AS rank
@@ -131,7 +131,7 @@ impl Postgres {
             .bind(max_age)
             .bind(salvage)
             .bind(i64::from(retain.0.max_count));
-        Ok(self.long_call(delete.execute(&self.pool)).await?.rows_affected())
+        Ok(self.long_call(delete.bind(agent.owner.version).execute(&self.pool)).await?.rows_affected())
     }
 
     /// Records that the copies whose time in the secondary is over have been removed from it.

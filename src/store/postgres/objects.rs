@@ -38,6 +38,12 @@ impl Postgres {
             .map(drop)
     }
 
+    /// They may be under an earlier key, or none.
+    pub(crate) async fn drop_damaged(&self, owner: &Owner) -> Result<()> {
+        let delete = sqlx::query("DELETE FROM stillpoint.damaged_objects WHERE agent = $1");
+        self.call(delete.bind(owner.no).execute(&self.pool)).await.map(drop)
+    }
+
     /// Fails as a whole if any of the objects is there already.
     async fn copy(&self, owner: &Owner, objects: &[Sealed], bytes: usize) -> sqlx::Result<Added> {
         let mut rows = Vec::with_capacity(bytes + 64 * objects.len() + 32);

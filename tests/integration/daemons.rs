@@ -1,0 +1,123 @@
+//! Several daemons on the same stores.
+
+use nix::sys::signal::Signal;
+use serde_json::{Value, json};
+
+use crate::stack::{Stack, wait_until};
+
+/// Settings that attach to all of `host`'s servers, under other prefixes and in another database.
+fn attached_to(host: &Stack) -> Value {
+    host.sql("CREATE DATABASE shared");
+    json!({
+        "l1": {"url": host.url("l1"), "prefix": "S1"},
+        "l2": {"url": host.url("l2"), "prefix": "S2"},
+        "secondary": {"url": host.url("secondary"), "prefix": "SC"},
+        "postgres": {"url": format!("{}shared", host.url("postgres").trim_end_matches("postgres"))},
+        "lifecycle": {"sweep": "* * * * * *"},
+        "timeouts": {"takeover": "3s"},
+    })
+}
+
+fn start_at_once<const N: usize>(settings: &Value) -> [Stack; N] {
+    std::thread::scope(|scope| {
+        [(); N].map(|()| scope.spawn(|| Stack::with(settings.clone()))).map(|thread| thread.join().unwrap())
+    })
+}
+
+#[test]
+fn three_daemons_start_at_once_and_any_of_them_serves_any_agent() {
+    let host = Stack::start();
+    let daemons: [Stack; 3] = start_at_once(&attached_to(&host));
+    daemons[0].agent("a").fill(1, 200, 1000);
+    std::thread::scope(|scope| {
+        for (index, daemon) in daemons.iter().enumerate() {
+            scope.spawn(move || {
+                for round in 0..10 {
+                    daemon.agent("a").set(&format!("by-{index}"), round.to_string());
+                    daemon.agent("a").checkpoint();
+                }
+            });
+        }
+    });
+    assert_eq!(daemons[0].agent("a").history("seq"), (1..=30).collect::<Vec<_>>());
+
+    let [one, two, three] = daemons.each_ref().map(|daemon| daemon.agent("a"));
+    one.run::<()>("SET lock v EX 600");
+    let contents = one.contents();
+    one.does("pause");
+    two.call("checkpoints", json!({})).refused(409, "paused");
+    daemons[1].post("/v1/compact", json!({})).ok();
+    assert_eq!(three.does("resume")["source"], "l1");
+    one.call("checkpoints", json!({"fence": 1})).refused(409, "fenced");
+    one.checkpoint();
+    two.run::<()>("DEL k0");
+    two.restore_from("secondary");
+    two.assert_holds(&contents);
+    assert!(two.ttl("lock") <= 600);
+
+    three.does("pause");
+    crate::lifecycle::let_days_pass(&daemons[0], 15);
+    one.wait_state("stale");
+    assert_eq!(one.events()[3..], ["paused", "reminder", "warning", "stale"]);
+    assert_eq!(daemons[2].post("/v1/verify", json!({})).ok()["errors"], json!([]));
+}
+
+#[test]
+fn only_the_daemon_that_served_an_agent_last_stages_it_and_one_that_stops_frees_it_at_once() {
+    let host = Stack::start();
+    let mut settings = attached_to(&host);
+    (settings["timeouts"]["takeover"], settings["policies"]) = ("1h".into(), json!([{"agents": "*"}]));
+    let [one, mut two] = start_at_once(&settings);
+    one.agent("a").does("heartbeat");
+    two.agent("a").does("heartbeat");
+    one.agent("a").fill(1, 200, 2000);
+    wait_until("it is staged", || two.metric("stillpoint_stored_bytes_total") > 400_000.0);
+    assert_eq!(
+        [one.metric("stillpoint_stored_bytes_total"), one.metric("stillpoint_deduplicated_bytes_total")],
+        [0.0, 0.0]
+    );
+    assert!(two.stop(Signal::SIGTERM));
+    assert_eq!(one.agent("a").checkpoint()["key_count"], 200);
+    assert!(one.metric("stillpoint_stored_bytes_total") < 50_000.0, "what was staged is used");
+}
+
+#[cfg(feature = "failpoints")]
+#[test]
+fn a_daemon_that_is_frozen_and_thawed_cannot_commit_restore_or_purge_over_newer_work() {
+    let host = Stack::start();
+    let [sleeper, other] = start_at_once(&attached_to(&host));
+    sleeper.expect_warning("");
+    for (step, method, action) in [
+        ("checkpoint.filed", "POST", "/checkpoints"),
+        ("restore.begun", "POST", "/restore"),
+        ("restore.cleared", "POST", "/restore"),
+        ("restore.written", "POST", "/restore"),
+        ("purge.committed", "DELETE", ""),
+        ("purge.postgres_erased", "DELETE", ""),
+    ] {
+        let agent = other.agent(step);
+        agent.fill(1, 20, 1000);
+        agent.checkpoint();
+        std::fs::write(sleeper.failpoint_file(), format!("{step} freeze")).unwrap();
+        let (contents, latest) = std::thread::scope(|scope| {
+            let call =
+                scope.spawn(|| sleeper.request(method, &format!("{}{action}", agent.path)).send().unwrap().status());
+            wait_until("it is frozen", || !sleeper.failpoint_file().exists());
+            if method == "DELETE" {
+                agent.purge(json!({})).ok()
+            } else {
+                agent.does("resume")
+            };
+            agent.fill(2, 10, 1000);
+            let newer = (agent.contents(), agent.checkpoint());
+            sleeper.thaw();
+            assert_eq!(call.join().unwrap(), 503, "{step}");
+            newer
+        });
+        agent.assert_holds(&contents);
+        assert_eq!(agent.show()["latest"]["seq"], latest["seq"], "{step}");
+        assert_eq!(sleeper.agent(step).checkpoint()["sha256"], latest["sha256"], "{step}");
+    }
+    let scrub = other.post("/v1/verify", json!({})).ok();
+    assert_eq!((&scrub["repaired"], &scrub["errors"]), (&json!(0), &json!([])));
+}
