@@ -18,7 +18,7 @@ release:
 
 test: $(VENV)
 	@scripts/setup test
-	cargo test --locked --features failpoints
+	cargo test --locked --features failpoints -- --test-threads 3
 	STILLPOINT_BIN=$(TARGET)/debug/stillpoint $(PYTHON) -m pytest
 
 lint: $(VENV)
