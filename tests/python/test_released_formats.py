@@ -1,7 +1,8 @@
 """What a released Stillpoint stored still opens, whole.
 
 Each folder of tests/fixtures is one released format, and is never changed: `pg_dump --inserts` of the database, the
-secondary's snapshot with its TTLs removed, and the history that the API gave. They were written by `fill` and a pause.
+secondary's snapshot with its TTLs removed, the history that the API gave, and the key if it is encrypted.
+They were written by `fill` and a pause.
 """
 
 import json
@@ -42,7 +43,8 @@ def test_a_released_format_opens_from_both_stores(fixture, shared_stack):
         postgres.execute((fixture / "postgres.sql").read_text())
         postgres.execute("UPDATE stillpoint.checkpoints SET secondary_until = now() + interval '1 day'")
         postgres.execute("UPDATE stillpoint.agents SET due_at = NULL")
-    stack = Stack(postgres={"url": url}, recovery={"auto_restore": False})
+    keys = [{"file": str(key)} for key in fixture.glob("key")]
+    stack = Stack(postgres={"url": url}, recovery={"auto_restore": False}, encryption={"keys": keys})
     stack.home("secondary").mkdir()
     shutil.copy(fixture / "secondary.rdb", stack.home("secondary") / "dump.rdb")
     with stack:
