@@ -14,15 +14,19 @@ from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any, Self, TypeVar
-from urllib.parse import quote
+from urllib.parse import quote, urlsplit
+from uuid import uuid4
 
 import httpx
 import psutil
+import psycopg
 import redis
 
 T = TypeVar("T")
 
 SERVERS = ("l1", "l2", "secondary", "postgres")
+# A port is not free just because its server is yet to start, or is down for a while.
+_given_ports: set[int] = set()
 
 
 def binary() -> Path:
@@ -33,9 +37,12 @@ def binary() -> Path:
 def free_port() -> int:
     """A free loopback port below the ephemeral range, so that no outgoing connection takes it."""
     while True:
+        port = random.SystemRandom().randrange(10_000, 32_000)
         with socket.socket() as probe, contextlib.suppress(OSError):
-            probe.bind(("127.0.0.1", random.SystemRandom().randrange(10_000, 32_000)))
-            return int(probe.getsockname()[1])
+            probe.bind(("127.0.0.1", port))
+            if port not in _given_ports:
+                _given_ports.add(port)
+                return port
 
 
 def wait_for(what: str, attempt: Callable[[], T | None], seconds: float = 60) -> T:
@@ -100,6 +107,13 @@ class Stack:
 
     def redis(self, tier: str = "l1") -> redis.Redis:
         return redis.Redis.from_url(self.endpoints[tier], socket_timeout=120, protocol=2)
+
+    def new_database(self) -> str:
+        """The URL of an empty database in this stack's PostgreSQL, for another deployment to attach."""
+        name, url = f"attached_{uuid4().hex}", self.endpoints["postgres"]
+        with psycopg.connect(url, autocommit=True) as postgres:
+            postgres.execute(f"CREATE DATABASE {name}")
+        return urlsplit(url)._replace(path=f"/{name}").geturl()
 
     def post(self, agent: str, action: str, **body: Any) -> Any:
         """Calls a route of an agent that must succeed, and returns its JSON."""
