@@ -19,6 +19,7 @@ DIRECTIVES = (
     "cluster-enabled yes",
     "cluster-node-timeout 1000",
     "cluster-replica-no-failover yes",
+    "cluster-require-full-coverage no",
     "cluster-replica-validity-factor 0",
     "cluster-allow-replica-migration no",
 )

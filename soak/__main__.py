@@ -11,12 +11,14 @@ from pathlib import Path
 from random import Random, SystemRandom
 
 import soak
-from soak.faults import FAULTS, schedule
+from soak.cluster import ClusterRig
+from soak.faults import schedule
 from soak.report import Breach, Report, Violation
 from soak.round import Round
+from soak.single import SingleRig
 
 # Each round starts afresh. Refilling a wiped secondary takes as long as the history, and would crowd out the faults.
-FAULTS_PER_ROUND = 4 * len(FAULTS)
+FAULTS_PER_ROUND = 4 * len(SingleRig.FAULTS)
 AUDIT_SECONDS = 90
 
 
@@ -34,7 +36,9 @@ def parse() -> argparse.Namespace:
     parser = argparse.ArgumentParser(prog="python -m soak", description=soak.__doc__)
     add = parser.add_argument
     add("--seed", type=int, default=SystemRandom().randrange(10**6), help="fixes the faults, but not thread timing")
-    add("--faults", type=positive, default=1000, help=f"{len(FAULTS)} cover every kind (default: %(default)s)")
+    add("--cluster", action="store_true", help="two daemons on one deployment, over a Redis Cluster with replicas")
+    kinds = f"{len(SingleRig.FAULTS)} cover every kind, or {len(ClusterRig.FAULTS)} with --cluster"
+    add("--faults", type=positive, default=1000, help=f"{kinds} (default: %(default)s)")
     add("--agents", type=positive, default=8, help="shared between the two daemons (default: %(default)s)")
     add("--seconds", type=positive, default=1800, help="a hard bound; faults end in time to audit (default: 1800)")
     return parser.parse_args()
@@ -42,11 +46,12 @@ def parse() -> argparse.Namespace:
 
 def run(options: argparse.Namespace, report: Report) -> None:
     deadline = time.monotonic() + options.seconds - min(AUDIT_SECONDS, options.seconds / 2)
-    faults = schedule(Random(options.seed))
+    rig = ClusterRig if options.cluster else SingleRig
+    faults = schedule(rig.FAULTS, Random(options.seed))
     while (done := report.faults.total()) < options.faults and time.monotonic() < deadline and not report.violations:
         print(f"Seed {options.seed}: {done} of {options.faults} faults", file=sys.stderr)
         with ExitStack() as cleanup:
-            current, finished = Round(f"{options.seed}/{done}", options.agents, report, cleanup), False
+            current, finished = Round(rig, f"{options.seed}/{done}", options.agents, report, cleanup), False
             try:
                 current.run(list(islice(faults, min(FAULTS_PER_ROUND, options.faults - done))), deadline)
                 current.audit()

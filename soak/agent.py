@@ -7,12 +7,12 @@ from contextlib import suppress
 from random import Random
 from typing import Any
 
-from soak.api import PATIENCE, RETRY_AFTER, Api, Refused, Unknown, agent_path
-from soak.cluster import Cluster
-from soak.memory import Disconnected, Memory
+from soak.api import PATIENCE, RETRY_AFTER, Refused, Unknown, agent_path
+from soak.memory import Disconnected
 from soak.model import Claim, Model, Recovered
 from soak.mutations import mutate
 from soak.report import Breach, Count, Report, Violation
+from soak.rig import Seat
 from soak.state import State
 
 # What an agent is told once L1 has lost some of it.
@@ -23,25 +23,26 @@ BURST = 25
 
 
 class Agent:
-    def __init__(self, name: str, seed: str, api: Api, cluster: Cluster, key_prefix: str, report: Report) -> None:
-        self.name, self.api, self.path, self.model = name, api, agent_path(name), Model()
-        # The checkpoints that it asked for and got, each with `Cluster.secondary_wipes` from before the call.
+    def __init__(self, seat: Seat, seed: str, report: Report) -> None:
+        self.name, self.api, self.path, self.model = seat.name, seat.api, agent_path(seat.name), Model()
+        # The checkpoints that it asked for and got, each with the mark of the secondary's losses from before the call.
         self.saved: dict[int, int] = {}
-        self._random, self._cluster, self._report = Random(seed), cluster, report
-        self._memory = Memory(cluster.l1_url, key_prefix)
+        self._random, self._report = Random(seed), report
+        self._memory, self._secondary_losses = seat.memory, seat.secondary_losses
         self._caller = ThreadPoolExecutor(1)
         self._state: State = {}
         self._version = self._latest = 0
         self._fence: int | None = None
-        # Whether L1 holds `_version` for certain, unless a restore is in doubt. Only a restart of L1 ends that.
+        # Whether L1 holds `_version` for certain, unless a restore is in doubt. Only a loss in L1 ends that.
         self._in_step = True
         self._doubted_restore: int | None = None
 
     def begin(self) -> None:
-        """Takes the first checkpoint, without which there is nothing to resume from."""
+        """Takes the first checkpoint, without which there is nothing to resume from, and gets a fence."""
         self._memory.connect()
         self._work()
         self._checkpoint()
+        self.resume()
 
     def run(self, stop: threading.Event) -> None:
         steps = {
@@ -85,7 +86,7 @@ class Agent:
             recovery = self.api.once("POST", f"{self.path}/restore", ("fenced", "corrupt", "not_found"), json=body)
         except Refused as refusal:
             self._doubted_restore = None
-            if not (excuse_wipes and store == "secondary" and self._cluster.wiped_secondary_since(self.saved[seq])):
+            if not (excuse_wipes and store == "secondary" and self._secondary_losses.since(self.saved[seq])):
                 self._expect_restart(f"the restore of {seq} from {store}", refusal)
             return
         self._adopt(recovery)
@@ -140,7 +141,7 @@ class Agent:
         self._checkpoint(writing=True)
 
     def _checkpoint(self, writing: bool = False) -> None:
-        subtask, wipes = f"call-{len(self.model.windows)}", self._cluster.secondary_wipes
+        subtask, wipes = f"call-{len(self.model.windows)}", self._secondary_losses.mark
         window = [self._version]
         request = {"json": {"subtask": subtask, "fence": self._fence}, "headers": {"Idempotency-Key": subtask}}
         call = self._caller.submit(self.api.insist, "POST", f"{self.path}/checkpoints", ROLLED_BACK, **request)

@@ -1,8 +1,10 @@
-"""Calls to one daemon, with their outcomes sorted into done, refused, unknown and unexpected."""
+"""Calls to a deployment, with their outcomes sorted into done, refused, unknown and unexpected."""
 
 import threading
 import time
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
+from random import Random
 from typing import Any
 from urllib.parse import quote
 
@@ -13,6 +15,7 @@ from soak.report import Breach, Count, Report, Violation
 RETRY_AFTER = 0.05
 # No fault lasts nearly this long.
 PATIENCE = 90
+ABANDON_AFTER = 0.2
 
 
 class Unknown(Exception):
@@ -32,9 +35,14 @@ def agent_path(agent: str) -> str:
 
 
 class Api:
-    def __init__(self, url: str, report: Report) -> None:
-        self._report = report
-        self._http = httpx.Client(base_url=url, timeout=PATIENCE, trust_env=False)
+    """Each call goes to one of `urls`, at random."""
+
+    def __init__(self, urls: Sequence[str], report: Report) -> None:
+        self._urls, self._report, self._random = urls, report, Random()
+        self._http = httpx.Client(timeout=PATIENCE, trust_env=False)
+        self._senders = ThreadPoolExecutor(256)
+        # The daemons that a balancer's health check would have found silent.
+        self.frozen: set[str] = set()
         self._closed = threading.Event()
         # Set as each call begins, so that a fault can be aimed at one.
         self.calling = threading.Event()
@@ -43,13 +51,14 @@ class Api:
         """Makes every caller give up."""
         self._closed.set()
         self._http.close()
+        self._senders.shutdown(wait=False)
 
     def once(self, method: str, path: str, refusals: Collection[str] = (), **options: Any) -> Any:
         if self._closed.is_set():
             raise InterruptedError
         self.calling.set()
         try:
-            response = self._http.request(method, path, **options)
+            response = self._request(method, path, options)
         except httpx.TimeoutException as error:
             raise Violation(Breach.UNEXPECTED, f"{method} {path} hung for {PATIENCE} s") from error
         except httpx.TransportError as error:
@@ -82,3 +91,18 @@ class Api:
 
     def post(self, path: str, **body: Any) -> Any:
         return self.insist("POST", path, json=body)[0]
+
+    def _request(self, method: str, path: str, options: dict[str, Any]) -> httpx.Response:
+        """A call with a fence is abandoned at a frozen daemon, which takes it up when it thaws, after newer work.
+
+        One without a fence is waited for: nothing would stop it then.
+        """
+        url = self._random.choice(self._urls)
+        if len(self._urls) == 1 or options.get("json", {}).get("fence") is None:
+            return self._http.request(method, url + path, **options)
+        call = self._senders.submit(self._http.request, method, url + path, **options)
+        while not wait([call], ABANDON_AFTER).done:
+            if url in self.frozen:
+                self._report.count(Count.ABANDONED)
+                raise httpx.ReadError("the daemon is frozen")
+        return call.result()

@@ -1,11 +1,13 @@
-"""An agent's one connection to L1. It never reconnects, so while it works L1 is the same process."""
+"""An agent's keys in L1, and whether L1 may have lost some."""
 
 import re
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
 
 import redis
 
+from harness.redis_server import exchange
 from soak.mutations import Command
 from soak.state import State, Value
 
@@ -27,21 +29,58 @@ class Disconnected(Exception):
     """L1 is gone, or has been. The last command may or may not have run."""
 
 
-class Memory:
-    def __init__(self, url: str, key_prefix: str) -> None:
+class Memory(ABC):
+    def __init__(self, key_prefix: str) -> None:
         self._prefix = key_prefix.encode()
+        self._connection: Any = None
+
+    @abstractmethod
+    def connect(self) -> None: ...
+
+    @abstractmethod
+    def is_alive(self) -> bool:
+        """Whether L1 must still have all that was written since `connect`."""
+
+    @abstractmethod
+    def _send(self, commands: Sequence[tuple[Any, ...]]) -> Any:
+        """Returns the last reply."""
+
+    def close(self) -> None:
+        self._hang_up()
+
+    def write(self, commands: list[Command]) -> None:
+        named = [(name, self._prefix + key, *arguments) for name, key, *arguments in commands]
+        self._send([("MULTI",), *named, ("EXEC",)])
+
+    def read(self) -> State:
+        pattern = re.sub(rb"[*?\[\]\\]", rb"\\\g<0>", self._prefix) + b"*"
+        state = {}
+        # A cluster node runs a script that names a missing key only if it has the whole of that key's slot.
+        for key, type, items in self._send([("EVAL_RO", READ_ALL, 1, self._prefix + b"never written", pattern)]):
+            paired = zip(items[::2], items[1::2], strict=True) if type in (b"hash", b"zset") else items
+            state[key.removeprefix(self._prefix)] = Value.of(type.decode(), paired)
+        return state
+
+    def _hang_up(self) -> None:
+        if self._connection:
+            self._connection.disconnect()
+        self._connection = None
+
+
+class ServerMemory(Memory):
+    """One connection to one server. It never reconnects, so while it works L1 is the same process."""
+
+    def __init__(self, url: str, key_prefix: str) -> None:
+        super().__init__(key_prefix)
         # Longer than any freeze: a write that timed out could still land, after the agent had moved on.
         self._pool = redis.ConnectionPool.from_url(url, socket_timeout=60, protocol=2)
-        self._connection: Any = None
 
     def connect(self) -> None:
         self._connection = self._pool.make_connection()
         self._send([("DBSIZE",)])
 
     def close(self) -> None:
-        if self._connection:
-            self._connection.disconnect()
-        self._connection = None
+        super().close()
         self._pool.reset()
 
     def is_alive(self) -> bool:
@@ -51,25 +90,11 @@ class Memory:
             return False
         return True
 
-    def write(self, commands: list[Command]) -> None:
-        named = [(name, self._prefix + key, *arguments) for name, key, *arguments in commands]
-        self._send([("MULTI",), *named, ("EXEC",)])
-
-    def read(self) -> State:
-        pattern = re.sub(rb"[*?\[\]\\]", rb"\\\g<0>", self._prefix) + b"*"
-        state = {}
-        for key, type, items in self._send([("EVAL_RO", READ_ALL, 0, pattern)]):
-            paired = zip(items[::2], items[1::2], strict=True) if type in (b"hash", b"zset") else items
-            state[key.removeprefix(self._prefix)] = Value.of(type.decode(), paired)
-        return state
-
     def _send(self, commands: Sequence[tuple[Any, ...]]) -> Any:
-        """Returns the last reply."""
         if not self._connection:
             raise Disconnected
         try:
-            self._connection.send_packed_command(self._connection.pack_commands(commands))
-            return [self._connection.read_response() for _ in commands][-1]
+            return exchange(self._connection, commands)
         except (redis.ConnectionError, redis.TimeoutError) as error:
             self.close()
             raise Disconnected from error

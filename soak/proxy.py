@@ -23,15 +23,15 @@ class Cut(StrEnum):
 
 class Proxy:
     def __init__(self, url: str, seed: str) -> None:
-        self._server, self._random, port = urlsplit(url), Random(seed), free_port()
+        self._server, self._random, self.port = urlsplit(url), Random(seed), free_port()
         credentials, at, _ = self._server.netloc.rpartition("@")
-        self.url = self._server._replace(netloc=f"{credentials}{at}127.0.0.1:{port}").geturl()
+        self.url = self._server._replace(netloc=f"{credentials}{at}127.0.0.1:{self.port}").geturl()
         self._cut: Cut | None = None
         self._healed, self._closed = asyncio.Event(), asyncio.Event()
         self._clients: set[asyncio.StreamWriter] = set()
         self._runner = asyncio.Runner(loop_factory=asyncio.new_event_loop)
         self._loop = self._runner.get_loop()
-        self._listener = self._loop.run_until_complete(asyncio.start_server(self._serve, "127.0.0.1", port))
+        self._listener = self._loop.run_until_complete(asyncio.start_server(self._serve, "127.0.0.1", self.port))
         self._thread = threading.Thread(target=self._run, daemon=True)
         self._thread.start()
 

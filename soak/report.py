@@ -27,6 +27,7 @@ class Count(StrEnum):
     FROM_POSTGRES = "… from postgres"
     COMPACTIONS = "Compactions"
     UNKNOWN = "Calls with an unknown outcome"
+    ABANDONED = "… left with a frozen daemon"
 
 
 class Violation(Exception):

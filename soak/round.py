@@ -5,44 +5,30 @@ import time
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from datetime import UTC, datetime
 from functools import partial
 from pathlib import Path
 from random import Random
 
 from soak import audit
 from soak.agent import Agent
-from soak.api import Api
-from soak.cluster import Cluster
-from soak.faults import Fault, inject
+from soak.faults import Fault
 from soak.report import Breach, Report, Violation
-
-# Ids that contain one another, or mean something in a pattern or a URL.
-NAMES = ("AAPL", "AAPL:financial", "A*", "team/7#x", "分析")
+from soak.rig import Rig
 
 
 class Round:
     """Whatever it starts, `cleanup` stops."""
 
-    def __init__(self, seed: str, agents: int, report: Report, cleanup: ExitStack) -> None:
+    def __init__(self, rig: type[Rig], seed: str, agents: int, report: Report, cleanup: ExitStack) -> None:
         self._seed, self._report = seed, report
         self._stop = threading.Event()
-        self._journal: list[str] = []
         self._closed = False
-        self.cluster = Cluster(seed, cleanup)
-        stacks = (self.cluster.supervised, self.cluster.attached)
-        self._apis = [Api(stack.url, report) for stack in stacks]
-        self._agents: dict[str, Agent] = {}
-        for number in range(agents):
-            index, side = divmod(number, 2)
-            name = NAMES[index] if index < len(NAMES) else f"agent-{index}"
-            key_prefix = self.cluster.key_prefix(stacks[side], name)
-            agent = Agent(name, f"{seed}/{number}", self._apis[side], self.cluster, key_prefix, report)
-            self._agents[f"{('supervised', 'attached')[side]} {name}"] = agent
+        self.rig = rig(seed, agents, report, cleanup)
+        self._agents = {seat.label: Agent(seat, f"{seed}/{n}", report) for n, seat in enumerate(self.rig.seats)}
         cleanup.callback(self._close)
 
     def run(self, faults: Sequence[Fault], deadline: float) -> None:
-        """Faults come in two lanes at once, one for each deployment, so those of one overlap those of the other."""
+        """Faults come in two lanes at once, so those of the servers overlap those of an attached daemon."""
         for agent in self._agents.values():
             agent.begin()
         agents = [self._spawn(label, partial(agent.run, self._stop)) for label, agent in self._agents.items()]
@@ -59,7 +45,7 @@ class Round:
             thread.join()
 
     def audit(self) -> None:
-        for api in self._apis:
+        for api in self.rig.daemons:
             with self._judging("reconcile"):
                 audit.expect_no_errors(api, "/v1/reconcile")
         if not self._report.violations:
@@ -67,7 +53,7 @@ class Round:
                 with self._judging(label):
                     agent.resume()
                     audit.restore_sample(agent, Random(f"{self._seed}/{label}"))
-        for api in self._apis:
+        for api in self.rig.daemons:
             with self._judging("the stores"):
                 audit.expect_no_errors(api, "/v1/compact")
                 audit.expect_no_errors(api, "/v1/verify")
@@ -77,19 +63,19 @@ class Round:
                     self._report.violated(label, violation)
 
     def keep_logs(self, folder: Path) -> None:
-        self.cluster.keep_logs(folder)
-        (folder / "faults.log").write_text("".join(self._journal))
+        self.rig.keep_logs(folder)
+        (folder / "faults.log").write_text("".join(self.rig.journal))
 
     def _close(self) -> None:
         """An agent that is still at work fails from here on, which is no finding."""
         self._closed = True
-        for api in self._apis:
+        for api in {*self.rig.daemons, *(agent.api for agent in self._agents.values())}:
             api.close()
         for agent in self._agents.values():
             agent.close()
 
     def _inject(self, faults: Sequence[Fault], attached: bool, deadline: float) -> None:
-        random, calling = Random(f"{self._seed}/{attached}"), self._apis[attached].calling
+        random, calling = Random(f"{self._seed}/{attached}"), self.rig.api_under(attached).calling
         for fault in (fault for fault in faults if fault.attached == attached):
             if self._stop.wait(random.uniform(0.1, 0.45)) or time.monotonic() > deadline:
                 return
@@ -97,12 +83,9 @@ class Round:
             calling.clear()
             calling.wait(0.2)
             time.sleep(random.uniform(0, 0.02))
-            self._note(f"{fault.kind}: {'attached' if attached else 'supervised'} {fault.target}")
-            inject(fault, self.cluster, random)
+            self.rig.note(f"{fault.kind}: {'attached ' if attached else ''}{fault.target}")
+            self.rig.inject(fault, random)
             self._report.fault(fault.kind, fault.target)
-
-    def _note(self, text: str) -> None:
-        self._journal.append(f"{datetime.now(UTC).isoformat()} {text}\n")
 
     def _spawn(self, subject: str, work: Callable[[], None]) -> threading.Thread:
         thread = threading.Thread(target=self._judging(subject)(work), daemon=True)
@@ -119,5 +102,5 @@ class Round:
                 return
             violation = error if isinstance(error, Violation) else Violation(Breach.UNEXPECTED, traceback.format_exc())
             self._report.violated(subject, violation)
-            self._note(f"{subject}: {violation}")
+            self.rig.note(f"{subject}: {violation}")
             self._stop.set()

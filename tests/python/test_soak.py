@@ -9,11 +9,14 @@ from pathlib import Path
 import psycopg
 import pytest
 
-from soak.faults import FAULTS, FREEZE, KILL, LOST_TAIL, WIPE, Fault
+from soak.cluster import ClusterRig
+from soak.cluster_faults import HAND_OVER, LAGGING, MIGRATION
+from soak.faults import FREEZE, KILL, LOST_TAIL, WIPE, Fault
 from soak.model import Model
 from soak.proxy import Cut
 from soak.report import Breach, Count, Report, Violation
 from soak.round import Round
+from soak.single import SingleRig
 from soak.state import VERSION_KEY, Value
 
 EACH_KIND = [
@@ -30,6 +33,13 @@ EACH_KIND = [
     Fault(Cut.LATE_REQUEST, "postgres", attached=True),
     Fault(KILL, "daemon", attached=True),
 ]
+ON_A_CLUSTER = [
+    Fault(MIGRATION, "l1"),
+    Fault(HAND_OVER, "secondary"),
+    Fault(LAGGING, "l1"),
+    Fault(FREEZE, "daemon", attached=True),
+    Fault(KILL, "daemon", attached=True),
+]
 
 
 @pytest.fixture
@@ -40,7 +50,7 @@ def report():
 @pytest.fixture
 def soak(report):
     with ExitStack() as cleanup:
-        yield Round("ci", 4, report, cleanup)
+        yield Round(SingleRig, "ci", 4, report, cleanup)
 
 
 def state(version, **strings):
@@ -52,13 +62,23 @@ def test_each_kind_of_fault_loses_nothing(soak, report):
     soak.run(EACH_KIND, math.inf)
     soak.audit()
     assert not report.violations
-    assert {kind for kind, _ in report.faults} == {fault.kind for fault in FAULTS}
+    assert {kind for kind, _ in report.faults} == {fault.kind for fault in SingleRig.FAULTS}
+    assert all(report.counts[what] for what in (Count.COMPARED, Count.FROM_SECONDARY, Count.FROM_POSTGRES))
+
+
+def test_two_daemons_over_a_cluster_lose_nothing(report):
+    with ExitStack() as cleanup:
+        soak = Round(ClusterRig, "ci", 4, report, cleanup)
+        soak.run(ON_A_CLUSTER, math.inf)
+        soak.audit()
+    assert not report.violations
+    assert report.faults.total() == len(ON_A_CLUSTER)
     assert all(report.counts[what] for what in (Count.COMPARED, Count.FROM_SECONDARY, Count.FROM_POSTGRES))
 
 
 def test_a_deleted_checkpoint_and_a_changed_byte_are_both_found(soak, report):
     soak.run([], math.inf)
-    stack = soak.cluster.supervised
+    stack = soak.rig.supervised
     stack.post("AAPL", "checkpoints")
     with psycopg.connect(stack.endpoints["postgres"]) as postgres:
         postgres.execute(

@@ -1,0 +1,111 @@
+"""The faults of a Redis Cluster's nodes. They come one at a time, and the cluster settles after each."""
+
+import os
+import shutil
+import subprocess
+import time
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from random import Random
+
+from harness.migration import Migration
+from harness.redis_cluster import RedisCluster
+from harness.redis_server import RedisServer
+from soak.faults import FREEZE, KILL, LOST_TAIL, WIPE, newest_aof
+from soak.losses import Losses, losing
+
+MIGRATION, HAND_OVER, ELECTION = "slot migration", "graceful failover", "kill -9 and failover"
+LAGGING, FROZEN_OUT = "failover to a lagging replica", "freeze and failover"
+
+
+class NodeFaults:
+    """`losses` are those of the slot of each key. A fault raises them for the slots whose data it may lose."""
+
+    def __init__(self, cluster: RedisCluster, losses: dict[str, Losses]) -> None:
+        self._cluster, self._losses = cluster, losses
+
+    def inject(self, kind: str, key: str, seconds: float, random: Random) -> None:
+        """Aims at the primary that holds `key`."""
+        cluster, node = self._cluster, self._cluster.primary(key)
+        faults: dict[str, Callable[[], None]] = {
+            MIGRATION: lambda: self._migrate(key, node, seconds, random),
+            HAND_OVER: lambda: cluster.hand_over(node),
+            ELECTION: lambda: self._elect(node),
+            LAGGING: lambda: self._promote_lagging(node, seconds, kill=random.random() < 0.5),
+            FROZEN_OUT: lambda: self._freeze_out(node, seconds),
+            FREEZE: lambda: self._freeze(node, seconds),
+            KILL: lambda: self._restart(node),
+            WIPE: lambda: self._wipe(node),
+            LOST_TAIL: lambda: self._cut_aof(node, seconds),
+        }
+        faults[kind]()
+        cluster.settle()
+
+    def _losing(self, node: RedisServer, start: str = "") -> AbstractContextManager[None]:
+        keys = (key for key in self._losses if key.startswith(start) and self._cluster.primary(key) is node)
+        return losing([self._losses[key] for key in keys])
+
+    def _migrate(self, key: str, source: RedisServer, seconds: float, random: Random) -> None:
+        target = random.choice([node for node in self._cluster.primaries() if node is not source])
+        migration = Migration(self._cluster, key, target)
+        for _ in range(5):
+            migration.move(random.randint(1, 3))
+            time.sleep(seconds / 5)
+        migration.finish()
+
+    def _elect(self, node: RedisServer) -> None:
+        with self._losing(node):
+            node.kill()
+            self._cluster.elect(node)
+
+    def _promote_lagging(self, node: RedisServer, seconds: float, *, kill: bool) -> None:
+        self._cluster.replica(node).stop_replicating()
+        time.sleep(seconds)
+        with self._losing(node):
+            if kill:
+                node.kill()
+            self._cluster.depose(node)
+
+    def _freeze_out(self, node: RedisServer, seconds: float) -> None:
+        """It thaws in the belief that it is still a primary, with requests waiting."""
+        with self._losing(node):
+            node.freeze()
+            try:
+                self._cluster.depose(node)
+                time.sleep(seconds)
+            finally:
+                node.thaw()
+
+    def _freeze(self, node: RedisServer, seconds: float) -> None:
+        node.freeze()
+        try:
+            time.sleep(seconds)
+        finally:
+            node.thaw()
+
+    def _restart(self, node: RedisServer) -> None:
+        """Its AOF has all that it acknowledged, but an agent cannot tell whether its last write ran."""
+        with self._losing(node, "L1:"):
+            node.kill()
+            self._cluster.restart(node)
+
+    def _wipe(self, node: RedisServer) -> None:
+        """It keeps its place in the cluster, so its replica is emptied too."""
+        with self._losing(node):
+            node.kill()
+            shutil.rmtree(node.folder / "appendonlydir")
+            (node.folder / "dump.rdb").unlink(missing_ok=True)
+            self._cluster.restart(node)
+
+    def _cut_aof(self, node: RedisServer, seconds: float) -> None:
+        """Cuts only what is written from now on. More could bring back the keys of a slot that has left the node."""
+        before = newest_aof(node.folder)
+        length = before.stat().st_size
+        time.sleep(seconds)
+        with self._losing(node):
+            node.kill()
+            newest = newest_aof(node.folder)
+            os.truncate(newest, ((length if newest == before else 0) + newest.stat().st_size) // 2)
+            # Redis itself would keep the first half of a torn transaction, and run it at the start after next.
+            subprocess.run(["redis-check-aof", "--fix", newest], input=b"y\n", capture_output=True, check=True)
+            self._cluster.restart(node)
