@@ -1,6 +1,7 @@
 import asyncio
 import inspect
 import uuid
+from contextlib import AbstractAsyncContextManager
 
 import pytest
 
@@ -17,6 +18,15 @@ class Blocking:
         member = getattr(self._inner, name)
         return (lambda *given, **named: self._settle(member(*given, **named))) if callable(member) else member
 
+    def __enter__(self):
+        return self._runner.run(self._inner.__aenter__())
+
+    def __exit__(self, *error):
+        return self._runner.run(self._inner.__aexit__(*error))
+
+    def cached(self, key, build, **options):
+        return self._runner.run(self._inner.cached(key, lambda: asyncio.to_thread(build), **options))
+
     def _settle(self, result):
         async def collect():
             return [item async for item in result]
@@ -25,7 +35,8 @@ class Blocking:
             return self._runner.run(collect())
         if inspect.iscoroutine(result):
             return self._runner.run(result)
-        return Blocking(result, self._runner) if isinstance(result, AsyncAgent) else result
+        is_async = isinstance(result, AsyncAgent | AbstractAsyncContextManager)
+        return Blocking(result, self._runner) if is_async else result
 
 
 @pytest.fixture(params=["sync", "async"])

@@ -92,12 +92,23 @@ def test_each_redis_type_is_read_as_its_python_type(client, shared_stack, name):
     l1.hset(prefix + "hash", b"\xfe", b"v")
     l1.zadd(prefix + "zset", {b"low": -math.inf, b"tenth": 0.1})
     agent.checkpoint()
-    assert agent.read(prefix="") == {
+    expected = {
         "list": [b"\xff", b""],
         "set": {b"\0"},
         "hash": {b"\xfe": b"v"},
         "zset": {b"low": -math.inf, b"tenth": 0.1},
     }
+    assert agent.read(prefix="") == agent.state(*expected).values == expected
+
+
+def test_state_says_where_its_values_came_from(client, shared_stack, name):
+    agent, key = client.agent(name), "a&key=b \\x41\n分析"
+    assert (agent.state(key).source, agent.state(key).values) == ("unknown", {})
+    saved = agent.checkpoint(write={key: b"\xff"}, allow_degraded=True)
+    shared_stack.redis().delete(agent.info().key_prefix + key)
+    state = agent.state(key, "absent")
+    assert (state.source, state.degraded, state.verified, state.seq) == ("secondary", True, True, saved.seq)
+    assert (state.values, state.skipped[0]["source"]) == ({key: b"\xff"}, "l1")
 
 
 def test_a_list_goes_on_past_its_first_page(client, shared_stack):
@@ -141,6 +152,8 @@ def test_each_refusal_has_its_type(client, name):
         client.agent(name).resume()
     with pytest.raises(EmptyState):
         client.agent(name).checkpoint()
+    with pytest.raises(TooLarge, match="fewer keys"):
+        client.agent(name).state(*["k" * 100] * 1000)
     with pytest.raises(TooLarge, match="limit") as refused:
         client.agent(name).checkpoint("x" * 100_000)
     copy = pickle.loads(pickle.dumps(refused.value))

@@ -15,7 +15,7 @@ from ._errors import (
     WrongState,
 )
 from ._session import AsyncSession, Session
-from ._types import AgentInfo, Checkpoint, Diff, Event, Recovery
+from ._types import AgentInfo, CacheEntry, Checkpoint, Diff, Event, Recovery, State
 
 __all__ = [
     "Agent",
@@ -23,6 +23,7 @@ __all__ = [
     "AsyncAgent",
     "AsyncClient",
     "AsyncSession",
+    "CacheEntry",
     "Checkpoint",
     "Client",
     "Corrupt",
@@ -35,6 +36,7 @@ __all__ = [
     "NotFound",
     "Recovery",
     "Session",
+    "State",
     "StillpointError",
     "TooLarge",
     "Unavailable",

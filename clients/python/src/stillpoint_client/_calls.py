@@ -10,7 +10,7 @@ from typing import Any, Generic, TypeVar
 from urllib.parse import quote
 
 from ._errors import InvalidRequest
-from ._types import AgentInfo, Answer, Checkpoint, Diff, Event, Recovery, parse
+from ._types import AgentInfo, Answer, CacheEntry, Checkpoint, Diff, Event, Recovery, State, parse
 
 T = TypeVar("T")
 Page = tuple[list[T], str | None]
@@ -25,6 +25,10 @@ class Call(Generic[T]):
     headers: Mapping[str, str] = field(default_factory=dict)
     repeatable: bool = True
     """Whether it may be sent again when its answer was lost."""
+    patient: bool = True
+    """Whether it is repeated at all. A caller that can do without the answer does not wait out an outage."""
+    nullable: tuple[str, ...] = ()
+    """The arguments for which None is a value. Any other that is None is left out."""
 
     def with_arguments(self, **more: Any) -> "Call[T]":
         return replace(self, arguments={**self.arguments, **more})
@@ -34,14 +38,20 @@ def agents(prefix: str | None, state: str | None) -> Call[Page[AgentInfo]]:
     return Call("GET", "/v1/agents", partial(_page, AgentInfo), {"prefix": prefix, "state": state})
 
 
+def open_event(source: str) -> Call[int]:
+    # An event whose answer was lost stays open until it times out, whether or not a second is opened.
+    return Call("POST", _events_of(source), lambda answer: int(answer["event"]))
+
+
+def resolve_event(source: str, event: int, *, failed: bool) -> Call[None]:
+    return Call("POST", f"{_events_of(source)}/{event}/resolve", lambda _: None, {"failed": failed})
+
+
 class Routes:
     """The calls on one agent."""
 
     def __init__(self, agent: str) -> None:
-        # The daemon judges every other id. These would change the path before it got there.
-        if agent in ("", ".", ".."):
-            raise InvalidRequest("invalid_agent", f"The agent id {agent!r} cannot stand in a URL path; choose another.")
-        self._path = f"/v1/agents/{quote(agent, safe='', errors='surrogatepass')}"
+        self._path = f"/v1/agents/{_segment(agent, 'agent id', 'invalid_agent')}"
 
     def _post(self, route: str, kind: type[Answer], arguments: Mapping[str, Any]) -> Call[Answer]:
         return Call("POST", f"{self._path}/{route}", partial(parse, kind), arguments)
@@ -98,6 +108,29 @@ class Routes:
         arguments = {"keys": keys, "prefix": prefix, "seq": seq, "names_only": names_only, "encoding": "base64"}
         return Call("POST", f"{self._path}/read", _values, arguments)
 
+    def state(self, keys: Sequence[str]) -> Call[State]:
+        return Call("GET", f"{self._path}/state", _state, {"key": keys, "encoding": "base64"})
+
+    def cache_get(self, key: str, source: str | None) -> Call[CacheEntry]:
+        return Call("GET", f"{self._path}/cache", partial(parse, CacheEntry), {"key": key, "source": source})
+
+    def cache_put(
+        self, key: str, value: Any, source: str | None, epoch: int | None, ttl_seconds: int | None
+    ) -> Call[None]:
+        arguments = {"key": key, "value": value, "source": source, "epoch": epoch, "ttl_seconds": ttl_seconds}
+        return Call("PUT", f"{self._path}/cache", lambda _: None, arguments, nullable=("value",))
+
+
+def _segment(name: str, what: str, code: str) -> str:
+    # The daemon judges every other name. These would change the path before it got there.
+    if name in ("", ".", ".."):
+        raise InvalidRequest(code, f"The {what} {name!r} cannot stand in a URL path; choose another.")
+    return quote(name, safe="", errors="surrogatepass")
+
+
+def _events_of(source: str) -> str:
+    return f"/v1/sources/{_segment(source, 'source', 'invalid_request')}/events"
+
 
 def _page(kind: type[Answer], page: Any) -> Page[Answer]:
     return [parse(kind, item) for item in page["items"]], page["next"]
@@ -108,6 +141,11 @@ def _values(answer: Any) -> dict[str, Any]:
         b64decode(item["key"]).decode(errors="surrogateescape"): _value(item["type"], item["value"])
         for item in answer["items"]
     }
+
+
+def _state(answer: Any) -> State:
+    values = {key: _value(answer["types"][key], value) for key, value in answer["values"].items()}
+    return parse(State, {**answer, "values": values})
 
 
 def _value(kind: str, value: Any) -> Any:

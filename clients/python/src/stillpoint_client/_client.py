@@ -1,13 +1,15 @@
 """The blocking client."""
 
-from collections.abc import Iterator, Mapping
-from typing import Any, Self, TypeVar
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any, Self, TypeVar, cast
 
 from . import _calls
+from ._cache import ReadThrough, unresolved_is_logged
 from ._errors import Fenced
 from ._fence import raise_if_rolled_back
 from ._transport import DEFAULT_RETRY_FOR, DEFAULT_TIMEOUT, DEFAULT_URL, Transport
-from ._types import AgentInfo, Checkpoint, Diff, Event, Recovery
+from ._types import AgentInfo, CacheEntry, Checkpoint, Diff, Event, Recovery, State
 
 T = TypeVar("T")
 
@@ -36,6 +38,18 @@ class Client:
     def agents(self, *, prefix: str | None = None, state: str | None = None) -> Iterator[AgentInfo]:
         """The agents, newest first."""
         return self._transport.items(_calls.agents(prefix, state))
+
+    @contextmanager
+    def changing(self, source: str) -> Iterator[None]:
+        """Wraps a change to `source`. Once the block ends, even by an exception, what was cached from it is behind."""
+        event = self._transport.send(_calls.open_event(source))
+        try:
+            yield
+        except BaseException:
+            with unresolved_is_logged(source):
+                self._transport.send(_calls.resolve_event(source, event, failed=True))
+            raise
+        self._transport.send(_calls.resolve_event(source, event, failed=False))
 
     def close(self) -> None:
         self._transport.close()
@@ -67,12 +81,16 @@ class Agent:
         write: Mapping[str, bytes | None] | None = None,
         allow_empty: bool = False,
         pin: bool = False,
+        allow_degraded: bool = False,
     ) -> Checkpoint:
-        """Saves the agent's keys in both stores. `write` first sets string keys in L1, or deletes them with None."""
+        """Saves the agent's keys in both stores. `write` first sets string keys in L1, or deletes them with None.
+
+        With `allow_degraded`, PostgreSQL alone will do while the secondary is down; the answer's `stores` tells.
+        """
         if self.fence is None:
             self.heartbeat()
         call = self._routes.checkpoint(write, subtask=subtask, metadata=metadata, allow_empty=allow_empty, pin=pin)
-        return self._change(call)
+        return self._change(call.with_arguments(allow_degraded=allow_degraded or None))
 
     def resume(self, *, force: bool = False, seq: int | None = None) -> Recovery:
         """Takes the agent over after a pause or a crash, fencing out its last runtime. A stale one needs `force`."""
@@ -134,6 +152,41 @@ class Agent:
     def read(self, *keys: str, prefix: str | None = None, seq: int | None = None) -> dict[str, Any]:
         """Verified values from a checkpoint, by key: bytes, or a list, set or dict of them. Absent keys are omitted."""
         return self._transport.send(self._routes.read(keys, prefix, seq))
+
+    def state(self, *keys: str) -> State:
+        """The keys as they are now if L1 can be trusted, or else as in the latest checkpoint."""
+        return self._transport.send(self._routes.state(keys))
+
+    def cache_get(self, key: str, *, source: str | None = None) -> CacheEntry:
+        """An entry of L2, and whether it is fresh. With `source`, one that was built from another is stale."""
+        return self._transport.send(self._routes.cache_get(key, source))
+
+    def cache_put(
+        self,
+        key: str,
+        value: Any,
+        *,
+        source: str | None = None,
+        epoch: int | None = None,
+        ttl_seconds: int | None = None,
+    ) -> None:
+        """Stores any JSON in L2. A `source` needs `epoch`: the `current_epoch` that was read before building it."""
+        self._transport.send(self._routes.cache_put(key, value, source, epoch, ttl_seconds))
+
+    def cached(
+        self, key: str, build: Callable[[], T], *, source: str | None = None, ttl_seconds: int | None = None
+    ) -> T:
+        """The entry's value if it is fresh, or else `build`'s, which is stored. An outage only makes it build."""
+        through, entry = ReadThrough(self._routes, key, source, ttl_seconds), None
+        with through.failure_is_logged():
+            entry = self._transport.send(through.get())
+        if entry and entry.status == "fresh":
+            return cast(T, entry.value)
+        value = build()
+        if put := through.put(value, after=entry):
+            with through.failure_is_logged():
+                self._transport.send(put)
+        return value
 
     def _change(self, call: _calls.Call[T]) -> T:
         fence = self.fence

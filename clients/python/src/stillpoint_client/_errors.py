@@ -71,6 +71,9 @@ _BY_STATUS: dict[int, type[StillpointError]] = {
 
 def from_response(response: Response) -> StillpointError:
     status = response.status
+    if status == 414:
+        # The HTTP server refuses it before the daemon can say why.
+        return TooLarge("too_large", "The request's URL is too long. Ask for fewer keys at a time.", status)
     try:
         problem = json.loads(response.body)
         code, detail = str(problem["code"]), str(problem["detail"])

@@ -87,7 +87,7 @@ class AsyncTransport:
 class _Retries:
     def __init__(self, call: Call[Any], retry_for: float) -> None:
         self._repeatable = call.repeatable
-        self._retry_for = retry_for
+        self._retry_for = retry_for if call.patient else 0
         self._deadline: float | None = None
         self._delay = _FIRST_DELAY
 
@@ -105,11 +105,12 @@ class _Retries:
 
 
 def _request(call: Call[Any]) -> Request:
-    given = {name: value for name, value in call.arguments.items() if value is not None}
-    if call.method != "POST":
-        return Request(call.method, f"{call.path}?{urlencode(given)}" if given else call.path, None, {})
+    given = {name: value for name, value in call.arguments.items() if value is not None or name in call.nullable}
+    if call.method not in ("POST", "PUT"):
+        query = urlencode(given, doseq=True)
+        return Request(call.method, f"{call.path}?{query}" if query else call.path, None, {})
     body = json.dumps(given, allow_nan=False).encode()
-    return Request("POST", call.path, body, {"Content-Type": "application/json", **call.headers})
+    return Request(call.method, call.path, body, {"Content-Type": "application/json", **call.headers})
 
 
 def _answer(call: Call[T], response: Response) -> T:

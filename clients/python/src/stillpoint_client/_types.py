@@ -82,7 +82,32 @@ class Event:
     details: dict[str, Any]
 
 
-Answer = TypeVar("Answer", Checkpoint, AgentInfo, Recovery, Diff, Event)
+@dataclass(frozen=True, kw_only=True)
+class State:
+    """Keys from the first source that could give them. If `source` is `unknown`, none could, and `values` is empty."""
+
+    source: str
+    degraded: bool
+    verified: bool
+    seq: int | None
+    age_seconds: float | None
+    skipped: list[dict[str, str]]
+    values: dict[str, Any]
+
+
+@dataclass(frozen=True, kw_only=True)
+class CacheEntry:
+    """`status` is `fresh`, `stale` or `miss`. It was built at `epoch`; build its successor at `current_epoch`."""
+
+    status: str
+    value: Any
+    source: str | None
+    epoch: int | None
+    current_epoch: int | None
+    degraded: bool
+
+
+Answer = TypeVar("Answer", Checkpoint, AgentInfo, Recovery, Diff, Event, State, CacheEntry)
 
 
 def parse(kind: type[Answer], json: dict[str, Any]) -> Answer:
