@@ -66,13 +66,13 @@ def test_every_route_refuses_a_missing_wrong_or_under_privileged_token(productio
     routes += [("GET", path) for path in (*PAGE, "/openapi.json")]
     assert len(routes) > 30
     for method, route in routes:
-        path = route.format(agent="outsider", seq=1)
+        path = route.format(agent="outsider", seq=1, source="outsider", event=1)
         body = {"agents": ["outsider"]} if "batch" in route else {"to": "x"} if route.endswith("fork") else None
-        of_agents = route.startswith(("/v1/agents", "/v1/batch"))
+        of_agents = route.startswith(("/v1/agents", "/v1/batch", "/v1/sources"))
         allowed = {
             "read": method == "GET" or route.endswith("/read"),
             "agent": of_agents or route == "/openapi.json",
-            "team": route in ("/v1/agents", "/openapi.json"),
+            "team": route in ("/v1/agents", "/v1/sources/{source}", "/openapi.json"),
             "admin": True,
         }
         wrong = production.token("admin")[:-1]
@@ -93,6 +93,16 @@ def test_a_token_with_a_prefix_sees_and_makes_only_its_own_agents(production):
     assert production.call("team", "POST", "/v1/agents/team:1/fork", {"to": "escaped"}).status_code == 403
     assert production.call("team", "POST", "/v1/batch/pause", {"prefix": "team"}).status_code == 403
     assert production.call("team", "POST", "/v1/batch/pause", {"prefix": "team:"}).json()["failed"] == 0
+
+
+def test_a_token_with_a_prefix_changes_only_its_own_sources_and_caches_from_any(production):
+    for token, source in (("team", "team:prices"), ("agent", "prices")):
+        event = production.call(token, "POST", f"/v1/sources/{source}/events").json()["event"]
+        resolved = production.call("team", "POST", f"/v1/sources/{source}/events/{event}/resolve")
+        assert resolved.status_code == (200 if token == "team" else 403)
+    entry = {"key": "k", "value": 1, "source": "prices", "epoch": 0}
+    assert production.call("team", "PUT", "/v1/agents/team:1/cache", entry).is_success
+    assert production.call("team", "GET", "/v1/agents/team:1/cache?key=k&source=prices").json()["status"] == "fresh"
 
 
 def test_a_browser_is_asked_for_a_token_and_a_token_has_its_own_rate(production):

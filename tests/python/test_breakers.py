@@ -1,0 +1,164 @@
+"""Circuit breakers, and checkpoints without the secondary."""
+
+import json
+import re
+import socket
+import subprocess
+from contextlib import ExitStack, contextmanager, suppress
+
+import psutil
+import pytest
+
+from harness import Stack, binary, wait_for
+from stillpoint_client import Client, Unavailable
+
+OPEN = "its breaker is open"
+
+
+def breakable(**settings):
+    """A stack that soon gives up on a call, leaves a frozen server alone, and keeps trying to start a dead one."""
+    return Stack(timeouts={"store": "2s"}, supervisor={"frozen_after": "1h", "max_restarts": 1000}, **settings)
+
+
+def servers(stack):
+    return {server["name"]: server for server in stack.status()["servers"]}
+
+
+def metric(stack, series):
+    return float(re.search(rf"(?m)^{re.escape(series)} (\S+)$", stack.http.get("/metrics").text)[1])
+
+
+def cli(stack, *arguments):
+    return subprocess.run([binary(), *arguments, "--data-dir", stack.folder], capture_output=True, text=True)
+
+
+def wait_back(stack, names):
+    def is_back(server):
+        return server["name"] not in names or (server["writable"] and server["breaker"] == "closed")
+
+    wait_for(f"{names} are back, with their breakers closed", lambda: all(map(is_back, servers(stack).values())))
+
+
+@contextmanager
+def frozen(stack, *names):
+    """SIGSTOP of these servers, and of their children, which would go on answering for a postmaster."""
+    stopped = []
+    try:
+        for name in names:
+            parent = stack.process(name)
+            parent.suspend()
+            stopped.append(parent)
+            for child in parent.children():
+                with suppress(psutil.NoSuchProcess):
+                    child.suspend()
+                    stopped.append(child)
+        yield
+    finally:
+        for process in stopped:
+            with suppress(psutil.NoSuchProcess):
+                process.resume()
+        wait_back(stack, names)
+
+
+@contextmanager
+def down(stack, *names):
+    """Kills these servers and holds their ports, so that they cannot restart and connections are refused."""
+
+    def kill_and_hold(name, port):
+        stack.kill(name)
+        holder = ports.enter_context(socket.socket())
+        # On, to get past the connections that linger; then off, or the server could bind beside it.
+        holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+        with suppress(OSError):
+            holder.bind(("127.0.0.1", port))
+            holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 0)
+            return True
+
+    try:
+        with ExitStack() as ports:
+            for name in names:
+                port = int(re.search(r"127\.0\.0\.1:(\d+)", stack.endpoints[name])[1])
+                wait_for(f"the port of {name} is held", lambda name=name, port=port: kill_and_hold(name, port))
+            yield
+    finally:
+        wait_back(stack, names)
+
+
+@pytest.fixture(scope="module")
+def stack():
+    with breakable(lifecycle={"sweep": "* * * * * *"}) as stack:
+        yield stack
+
+
+def checkpoint(stack, agent, **body):
+    return stack.http.post(f"/v1/agents/{agent}/checkpoints", json={"write": {"k": "dg=="}, **body})
+
+
+def refusal(answer):
+    assert (answer.status_code, answer.json().get("code")) == (503, "store_unavailable"), answer.text
+    assert "retry-after" in answer.headers
+    return answer.json()["detail"]
+
+
+def test_every_breaker_starts_closed(stack):
+    for name, server in servers(stack).items():
+        assert server["breaker"] == "closed"
+        assert metric(stack, f'stillpoint_breaker_open{{server="{name}"}}') == 0
+
+
+@pytest.mark.parametrize("name", ["l1", "l2", "secondary", "postgres"])
+def test_a_frozen_server_costs_one_timeout_and_is_probed_until_it_is_back(stack, name):
+    def call():
+        if name == "l2":
+            return stack.http.put("/v1/agents/frozen-l2/cache", json={"key": "k", "value": 1})
+        # Only the secondary can be done without.
+        return checkpoint(stack, f"frozen-{name}", allow_degraded=name != "secondary")
+
+    trips = f'stillpoint_breaker_trips_total{{server="{name}"}}'
+    call().raise_for_status()
+    before = metric(stack, trips)
+
+    with frozen(stack, name):
+        refusal(call())
+        for _ in range(5):
+            assert OPEN in refusal(call())
+        assert [server["name"] for server in servers(stack).values() if server["breaker"] == "open"] == [name]
+        assert metric(stack, f'stillpoint_breaker_open{{server="{name}"}}') == 1
+
+    assert metric(stack, f'stillpoint_breaker_open{{server="{name}"}}') == 0
+    assert metric(stack, trips) == before + 1
+    call().raise_for_status()
+
+
+def test_a_breaker_is_open_while_its_server_refuses_connections(stack):
+    with down(stack, "secondary"):
+        refusal(checkpoint(stack, "refused"))
+        wait_for("the breaker is open", lambda: servers(stack)["secondary"]["breaker"] == "open")
+    assert checkpoint(stack, "refused").json()["stores"] == ["secondary", "postgres"]
+
+
+def test_a_checkpoint_that_may_be_degraded_takes_both_stores_if_it_can(stack):
+    assert checkpoint(stack, "healthy", allow_degraded=True).json()["stores"] == ["secondary", "postgres"]
+
+
+@pytest.mark.parametrize("outage", [frozen, down])
+def test_a_checkpoint_does_without_the_secondary_only_if_asked_and_is_backfilled(stack, outage):
+    with Client(stack.url, retry_for=0) as client:
+        agent = client.agent(f"degraded-{outage.__name__}")
+        agent.checkpoint(write={"old": b"1"})
+        with outage(stack, "secondary"):
+            # The first to meet the outage, so it is the one that waits for a frozen server.
+            assert agent.checkpoint(write={"new": b"2"}, allow_degraded=True).stores == ["postgres"]
+            with pytest.raises(Unavailable, match="secondary"):
+                agent.checkpoint(write={"newer": b"3"})
+            last = json.loads(cli(stack, "checkpoint", agent.id, "--allow-degraded", "--json").stdout)
+            assert [saved.stores for saved in agent.history()] == [["postgres"]] * 2 + [["secondary", "postgres"]]
+            assert agent.read(prefix="") == {"old": b"1", "new": b"2", "newer": b"3"}
+
+        wait_for("the sweep backfills", lambda: all("secondary" in saved.stores for saved in agent.history()))
+        stack.redis().delete(f"L1:{agent.id}:working:new")
+        assert agent.restore(store="secondary").checkpoint.sha256 == last["sha256"]
+        assert stack.redis().get(f"L1:{agent.id}:working:new") == b"2"
+        assert agent.checkpoint(write={"newest": b"4"}).stores == ["secondary", "postgres"]
+        scrub = stack.http.post("/v1/verify", json={"agent": agent.id}).json()
+        assert (scrub["repaired"], scrub["errors"]) == (0, [])
