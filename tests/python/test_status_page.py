@@ -4,7 +4,7 @@ import re
 import shutil
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from datetime import UTC, datetime, timedelta
 from functools import partial
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -12,12 +12,12 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import quote, urlencode, urljoin
 
-import psutil
 import psycopg
 import pytest
 from playwright.sync_api import Browser, Locator, Page, Route, expect, sync_playwright
 
 from harness import Stack
+from tests.python.test_breakers import down, frozen
 
 CHROMIUM_FLAGS = [
     "--disable-background-networking",
@@ -45,9 +45,9 @@ def browser() -> Iterator[Browser]:
 
 
 @pytest.fixture(scope="module")
-def crowded() -> Iterator[Stack]:
-    """A deployment with the agents `crowd-00001` to `crowd-10000`, to which each test adds its own."""
-    with Stack() as stack:
+def crowded(tmp_path_factory: pytest.TempPathFactory) -> Iterator[Stack]:
+    """A deployment with an archive and the agents `crowd-00001` to `crowd-10000`, to which each test adds its own."""
+    with Stack(archive={"url": tmp_path_factory.mktemp("archive").as_uri(), "schedule": "off"}) as stack:
         with psycopg.connect(stack.endpoints["postgres"]) as database:
             database.execute(
                 "INSERT INTO stillpoint.agents (id) SELECT 'crowd-' || lpad(n::text, 5, '0')"
@@ -132,22 +132,8 @@ def server(page: Page, title: str) -> Locator:
     return page.locator("#servers > li").filter(has=page.get_by_role("heading", name=title))
 
 
-@contextmanager
-def frozen_postgres(stack: Stack) -> Iterator[None]:
-    """A killed server is restarted at once, and the page might never see it down."""
-    postmaster = stack.process("postgres")
-    assert postmaster
-    postmaster.suspend()
-    children = postmaster.children()
-    try:
-        for child in children:
-            with suppress(psutil.NoSuchProcess):
-                child.suspend()
-        yield
-    finally:
-        for process in [*children, postmaster]:
-            with suppress(psutil.NoSuchProcess):
-                process.resume()
+def breaker(page: Page, title: str) -> Locator:
+    return server(page, title).locator("span:text-is('Breaker') + span")
 
 
 @contextmanager
@@ -168,8 +154,9 @@ def test_shows_health_and_the_last_drill_under_a_proxys_prefix(crowded: Stack, v
     page = visit(crowded, mount="/ops/stillpoint/")
 
     expect(page.get_by_role("status")).to_have_text("Ready A checkpoint would succeed now.")
-    for title in ["L1 working memory", "L2 cache", "Checkpoint secondary", "PostgreSQL"]:
+    for title in ["L1 working memory", "L2 cache", "Checkpoint secondary", "PostgreSQL", "Cold archive"]:
         expect(server(page, title).locator(".badge")).to_have_text("Up")
+        expect(breaker(page, title)).to_have_text("Closed")
     expect(fact(page, "Last drill")).to_contain_text(re.compile("Failed.*l1-crash"))
     expect(listed(page)).to_have_count(PAGE_SIZE)
 
@@ -300,7 +287,14 @@ def test_says_what_is_empty_and_what_does_not_answer(stack: Stack, visit: Visit)
     expect(page.locator("#checkpoints")).to_contain_text("No checkpoints")
     expect(listed(page)).to_have_text(["nobody"])
 
-    with frozen_postgres(stack):
+    with down(stack, "l2"):
+        assert stack.http.get("/v1/agents/nobody/cache", params={"key": "k"}).json()["degraded"]
+        hurry(page)
+        expect(breaker(page, "L2 cache")).to_have_text("Open")
+        expect(breaker(page, "L1 working memory")).to_have_text("Closed")
+        expect(banner).to_contain_text(re.compile("Ready, but degraded.*l2: "))
+
+    with frozen(stack, "postgres"):
         hurry(page)
         expect(banner).to_contain_text(re.compile("Not ready.*postgres: "))
         expect(server(page, "PostgreSQL").locator(".badge")).to_have_text("Down")
@@ -310,6 +304,7 @@ def test_says_what_is_empty_and_what_does_not_answer(stack: Stack, visit: Visit)
     hurry(page)
     expect(banner).to_contain_text("A checkpoint would succeed now.")
     expect(agents).not_to_contain_text("does not answer")
+    expect(breaker(page, "L2 cache")).to_have_text("Closed")
 
     stack.kill_daemon()
     hurry(page)

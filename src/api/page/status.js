@@ -12,7 +12,13 @@ const DAY_MS = 86_400_000;
 const NONE = "–";
 
 const STATES = ["active", "paused", "stale", "completed", "purged"];
-const SERVERS = { l1: "L1 working memory", l2: "L2 cache", secondary: "Checkpoint secondary", postgres: "PostgreSQL" };
+const SERVERS = {
+  l1: "L1 working memory",
+  l2: "L2 cache",
+  secondary: "Checkpoint secondary",
+  postgres: "PostgreSQL",
+  archive: "Cold archive",
+};
 
 // Formatting
 
@@ -296,7 +302,8 @@ function readiness() {
   }
   if (!status) return { tone: "idle", title: "Connecting…", lines: [] };
   if (!status.ready) return { tone: "bad", title: "Not ready", note: "A checkpoint would fail now.", lines: status.problems };
-  const lines = status.servers.filter(({ problem }) => problem).map(({ name, problem }) => `${name}: ${problem}`);
+  const trouble = ({ problem, breaker }) => problem || (breaker === "open" && "its breaker is open");
+  const lines = status.servers.filter(trouble).map((server) => `${server.name}: ${trouble(server)}`);
   if (lines.length) return { tone: "warn", title: "Ready, but degraded", note: "A checkpoint would succeed now.", lines };
   return { tone: "good", title: "Ready", note: "A checkpoint would succeed now.", lines };
 }
@@ -327,6 +334,12 @@ function condition({ up, writable }) {
   return writable ? badge("good", "Up") : badge("warn", "Not writable");
 }
 
+function breakerState({ breaker }) {
+  if (feeds.status.error) return "Unknown";
+  if (breaker !== "open") return "Closed";
+  return html("span", { class: "urgent", title: "Calls to it fail at once, until a probe succeeds" }, "Open");
+}
+
 function serverCard(server) {
   const { name, used_bytes: used, max_bytes: max, disk_used: disk, restarts } = server;
   const usage = used == null ? NONE : `${size(used)}${max ? ` of ${size(max)}` : ""}`;
@@ -341,8 +354,10 @@ function serverCard(server) {
     { key: name },
     html("header", {}, html("h3", {}, SERVERS[name] ?? name), condition(server)),
     html("p", { class: "muted" }, present(about).join(" · ")),
-    gauge(name === "postgres" ? "Size" : "Memory", max ? used / max : null, usage, name === "l2" ? 0.9 : 0.8),
+    name !== "archive" &&
+      gauge(name === "postgres" ? "Size" : "Memory", max ? used / max : null, usage, name === "l2" ? 0.9 : 0.8),
     disk != null && gauge("Disk", disk, `${Math.round(disk * 100)} % used`, 0.8),
+    gauge("Breaker", null, breakerState(server)),
     server.problem && html("p", { key: "problem", class: "problem" }, server.problem),
   );
 }
