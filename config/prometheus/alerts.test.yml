@@ -203,6 +203,25 @@ tests:
     alert_rule_test:
       - {alertname: StillpointCrashLoop, eval_time: 19m, exp_alerts: []}
 
+  - name: "StillpointBreakerTripping: three stalls in ten minutes"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_breaker_trips_total{server="secondary"}', values: 0x5 1x3 2x3 3x3}
+    alert_rule_test:
+      - alertname: StillpointBreakerTripping
+        eval_time: 16m
+        exp_alerts:
+          - exp_labels: {severity: warning, server: secondary}
+            exp_annotations:
+              summary: The breaker of secondary keeps opening, and calls to it fail meanwhile.
+              playbook: playbooks/crash-loop.md
+  - name: "StillpointBreakerTripping: one long outage"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_breaker_trips_total{server="secondary"}', values: 0x5 1x12}
+    alert_rule_test:
+      - {alertname: StillpointBreakerTripping, eval_time: 16m, exp_alerts: []}
+
   - name: "StillpointFilesRepaired: a repair raises it at once"
     interval: 1m
     input_series:
@@ -385,6 +404,36 @@ tests:
       - {series: 'dual_recovery_tier_used{tier="postgres"}', values: 0x30 1x30}
     alert_rule_test:
       - {alertname: StillpointFrequentFallback, eval_time: 60m, exp_alerts: []}
+
+  - name: "StillpointStateReadsFallBack: three reads in ten"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_state_reads_total{source="l1"}', values: 0+70x30}
+      - {series: 'stillpoint_state_reads_total{source="secondary"}', values: 0+15x30}
+      - {series: 'stillpoint_state_reads_total{source="postgres"}', values: 0+15x30}
+    alert_rule_test:
+      - alertname: StillpointStateReadsFallBack
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Reads of agents' state often get a checkpoint in place of L1.
+              playbook: playbooks/frequent-fallback.md
+  - name: "StillpointStateReadsFallBack: one in ten, and many of unknown agents"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_state_reads_total{source="l1"}', values: 0+90x30}
+      - {series: 'stillpoint_state_reads_total{source="secondary"}', values: 0+10x30}
+      - {series: 'stillpoint_state_reads_total{source="unknown"}', values: 0+100x30}
+    alert_rule_test:
+      - {alertname: StillpointStateReadsFallBack, eval_time: 30m, exp_alerts: []}
+  - name: "StillpointStateReadsFallBack: there are few reads"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_state_reads_total{source="l1"}', values: 0x30}
+      - {series: 'stillpoint_state_reads_total{source="secondary"}', values: 0+1x30}
+    alert_rule_test:
+      - {alertname: StillpointStateReadsFallBack, eval_time: 30m, exp_alerts: []}
 
   - name: "StillpointScrubFailed: a scrub fails"
     interval: 1m
@@ -602,6 +651,36 @@ tests:
     alert_rule_test:
       - {alertname: StillpointL2HitRateLow, eval_time: 30m, exp_alerts: []}
 
+  - name: "StillpointL2MostlyStale: six reads in ten"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_cache_reads_total{status="fresh"}', values: 0+30x30}
+      - {series: 'stillpoint_cache_reads_total{status="stale"}', values: 0+60x30}
+      - {series: 'stillpoint_cache_reads_total{status="miss"}', values: 0+10x30}
+    alert_rule_test:
+      - alertname: StillpointL2MostlyStale
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Over half of the cache's reads find a stale entry.
+              playbook: playbooks/l2-cache.md
+  - name: "StillpointL2MostlyStale: four in ten"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_cache_reads_total{status="fresh"}', values: 0+30x30}
+      - {series: 'stillpoint_cache_reads_total{status="stale"}', values: 0+40x30}
+      - {series: 'stillpoint_cache_reads_total{status="miss"}', values: 0+30x30}
+    alert_rule_test:
+      - {alertname: StillpointL2MostlyStale, eval_time: 30m, exp_alerts: []}
+  - name: "StillpointL2MostlyStale: there are few reads"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_cache_reads_total{status="fresh"}', values: 0x30}
+      - {series: 'stillpoint_cache_reads_total{status="stale"}', values: 0+1x30}
+    alert_rule_test:
+      - {alertname: StillpointL2MostlyStale, eval_time: 30m, exp_alerts: []}
+
   - name: "StillpointL2MemoryHigh: 91 %"
     interval: 1m
     input_series:
@@ -651,6 +730,54 @@ tests:
       - {series: 'stillpoint_redis_rdb_unsaved_changes{server="l2"}', values: 7x20}
     alert_rule_test:
       - {alertname: StillpointL2SnapshotOverdue, eval_time: 20m, exp_alerts: []}
+
+  - name: "StillpointArchiveFailing: a run fails"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_archive_last_run_success', values: 1 0x20}
+    alert_rule_test:
+      - alertname: StillpointArchiveFailing
+        eval_time: 20m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The last run of the archive failed.
+              playbook: playbooks/archive-failing.md
+  - name: "StillpointArchiveFailing: the next run succeeds"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_archive_last_run_success', values: 1 0x5 1x20}
+    alert_rule_test:
+      - {alertname: StillpointArchiveFailing, eval_time: 20m, exp_alerts: []}
+
+  # A test starts at time 0, so earlier runs have negative times.
+  - name: "StillpointArchiveOverdue: no run ends"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_archive_backlog', values: 5x120}
+      - {series: 'stillpoint_archive_last_run_timestamp_seconds', values: -93600x120}
+    alert_rule_test:
+      - alertname: StillpointArchiveOverdue
+        eval_time: 2h
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: Checkpoints wait for the archive, and no run has ended for over 25 hours.
+              playbook: playbooks/archive-failing.md
+  - name: "StillpointArchiveOverdue: the last run is a day old"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_archive_backlog', values: 5x120}
+      - {series: 'stillpoint_archive_last_run_timestamp_seconds', values: -79200x120}
+    alert_rule_test:
+      - {alertname: StillpointArchiveOverdue, eval_time: 2h, exp_alerts: []}
+  - name: "StillpointArchiveOverdue: nothing waits"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_archive_backlog', values: 0x120}
+      - {series: 'stillpoint_archive_last_run_timestamp_seconds', values: -93600x120}
+    alert_rule_test:
+      - {alertname: StillpointArchiveOverdue, eval_time: 2h, exp_alerts: []}
 
   - name: "StillpointPausesNearDeadline: a deadline is near"
     interval: 1m

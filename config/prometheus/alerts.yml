@@ -83,6 +83,14 @@ groups:
           summary: "{{ $labels.server }} keeps dying or freezing."
           playbook: playbooks/crash-loop.md
 
+      # A server that stays down raises its own alert. One that keeps stalling can answer every scrape.
+      - alert: StillpointBreakerTripping
+        expr: increase(stillpoint_breaker_trips_total[15m]) >= 3
+        labels: {severity: warning}
+        annotations:
+          summary: The breaker of {{ $labels.server }} keeps opening, and calls to it fail meanwhile.
+          playbook: playbooks/crash-loop.md
+
       - alert: StillpointFilesRepaired
         expr: |
           increase(stillpoint_file_repairs_total[1h]) > 0
@@ -139,6 +147,18 @@ groups:
         labels: {severity: warning}
         annotations:
           summary: Recoveries often fall back from L1 to a checkpoint store.
+          playbook: playbooks/frequent-fallback.md
+
+      # `unknown` is left out: it is also the answer for an agent that has not started.
+      - alert: StillpointStateReadsFallBack
+        expr: |
+          sum without (source) (rate(stillpoint_state_reads_total{source!~"l1|unknown"}[10m]))
+            / sum without (source) (rate(stillpoint_state_reads_total{source!="unknown"}[10m])) > 0.2
+          and sum without (source) (rate(stillpoint_state_reads_total{source!="unknown"}[10m])) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Reads of agents' state often get a checkpoint in place of L1.
           playbook: playbooks/frequent-fallback.md
 
       - alert: StillpointScrubFailed
@@ -222,6 +242,18 @@ groups:
           summary: L2's hit rate is under 80 %.
           playbook: playbooks/l2-cache.md
 
+      # Redis counts a stale entry as a hit.
+      - alert: StillpointL2MostlyStale
+        expr: |
+          sum without (status) (rate(stillpoint_cache_reads_total{status="stale"}[10m]))
+            / sum without (status) (rate(stillpoint_cache_reads_total[10m])) > 0.5
+          and sum without (status) (rate(stillpoint_cache_reads_total[10m])) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: Over half of the cache's reads find a stale entry.
+          playbook: playbooks/l2-cache.md
+
       - alert: StillpointL2MemoryHigh
         expr: redis_l2_used_memory_bytes / ignoring (server) stillpoint_server_max_bytes{server="l2"} > 0.9
         for: 5m
@@ -240,6 +272,26 @@ groups:
         annotations:
           summary: L2 has changes, and no snapshot for over 25 hours.
           playbook: playbooks/slow-persistence.md
+
+  # These series exist only with `archive.url`.
+  - name: stillpoint-archive
+    rules:
+      - alert: StillpointArchiveFailing
+        expr: stillpoint_archive_last_run_success == 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: The last run of the archive failed.
+          playbook: playbooks/archive-failing.md
+
+      # The time is 0 before the first run, which `for` gives two hours to come.
+      - alert: StillpointArchiveOverdue
+        expr: stillpoint_archive_backlog > 0 and time() - stillpoint_archive_last_run_timestamp_seconds > 25 * 3600
+        for: 2h
+        labels: {severity: warning}
+        annotations:
+          summary: Checkpoints wait for the archive, and no run has ended for over 25 hours.
+          playbook: playbooks/archive-failing.md
 
   - name: stillpoint-lifecycle
     rules:

@@ -8,12 +8,12 @@ import subprocess
 from collections.abc import Iterator
 from pathlib import Path
 
-import psutil
 import pytest
 import yaml
 
 from harness import Stack, wait_for
 from harness.prometheus import Prometheus, run_prometheus
+from tests.python.test_breakers import frozen
 
 ROOT = Path(__file__).parents[2]
 CONFIG = ROOT / "config/prometheus"
@@ -66,29 +66,12 @@ def promtool(*arguments: str | Path) -> None:
     assert run.returncode == 0, run.stdout + run.stderr
 
 
-@contextlib.contextmanager
-def frozen(stack: Stack, *servers: str) -> Iterator[None]:
-    def thaw(process: psutil.Process) -> None:
-        with contextlib.suppress(psutil.NoSuchProcess):
-            process.resume()
-
-    with contextlib.ExitStack() as cleanup:
-        for server in servers:
-            parent = stack.process(server)
-            parent.suspend()
-            cleanup.callback(thaw, parent)
-            for child in parent.children():
-                with contextlib.suppress(psutil.NoSuchProcess):
-                    child.suspend()
-                cleanup.callback(thaw, child)
-        yield
-    stack.wait_ready()
-
-
 @pytest.fixture(scope="module")
-def deployment() -> Iterator[tuple[Stack, str]]:
+def deployment(tmp_path_factory: pytest.TempPathFactory) -> Iterator[tuple[Stack, str]]:
     """A stack that leaves a frozen server alone, and its very first scrape. Each test leaves it healthy."""
-    with Stack(supervisor={"frozen_after": "1h"}, timeouts={"store": "1h"}) as stack:
+    archive = {"url": tmp_path_factory.mktemp("archive").as_uri(), "schedule": "off"}
+    with Stack(supervisor={"frozen_after": "1h"}, timeouts={"store": "1h"}, archive=archive) as stack:
+        stack.http.post("/v1/archive").raise_for_status()
         yield stack, stack.http.get("/metrics").text
 
 
@@ -133,6 +116,14 @@ def test_the_fixed_metrics_are_there_from_the_start(first_scrape: str) -> None:
     assert values["checkpoint_save_latency_ms_count"] == values["checkpoint_restore_latency_ms_count"] == 0
     for server in ("l1", "l2", "secondary", "postgres"):
         assert 0 < values[f'stillpoint_disk_used_ratio{{server="{server}"}}'] <= 1
+
+
+def test_the_archive_has_metrics_only_if_there_is_one(first_scrape: str, shared_stack: Stack) -> None:
+    without = shared_stack.http.get("/metrics").text
+    assert metric_types(first_scrape).keys() - metric_types(without).keys() == {
+        f"stillpoint_archive_{name}" for name in ("backlog", "last_run_timestamp_seconds", "last_run_success")
+    }
+    assert 'stillpoint_server_up{server="archive"}' in samples(first_scrape).keys() - samples(without).keys()
 
 
 def test_promtool_accepts_the_sample_config() -> None:
@@ -194,7 +185,7 @@ def test_a_scrape_reports_frozen_servers_as_down_and_repeats_no_old_value(watche
         assert values[f'stillpoint_server_writable{{server="{server}"}}'] == 0
     assert values["stillpoint_ready"] == 0
     read_from_servers = re.compile(
-        r"redis_|stillpoint_(redis_|server_(used|max)_bytes|agents|pauses_near_deadline|outbox_backlog|last_)"
+        r"redis_|stillpoint_(redis_|server_(used|max)_bytes|agents|pauses_near_deadline|outbox_backlog|last_|archive_)"
     )
     expected = {name for name in metric_types(first_scrape) if not read_from_servers.match(name)}
     assert metric_types(text).keys() == expected
