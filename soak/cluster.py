@@ -1,11 +1,12 @@
 """Two daemons on one deployment: one PostgreSQL, and all three tiers on a Redis Cluster of three primaries."""
 
 import time
+from collections.abc import Collection
 from contextlib import ExitStack
 from pathlib import Path
 from random import Random
 
-from harness import Stack
+from harness import Stack, wait_for
 from harness.redis_cluster import RedisCluster, index_key
 from harness.redis_server import RedisServer
 from soak.api import Api
@@ -14,10 +15,11 @@ from soak.cluster_memory import ClusterMemory
 from soak.faults import FREEZE, KILL, LOST_TAIL, WIPE, Fault, freeze
 from soak.losses import Losses
 from soak.proxy import Cut, Proxy
-from soak.report import Report
+from soak.report import Breach, Report, Violation
 from soak.rig import Rig, Seat, agent_name, daemon_settings, start_daemon
 
 TAKEOVER = 1
+REFILL_WITHIN = 30
 NODE_FAULTS = (MIGRATION, HAND_OVER, ELECTION, LAGGING, FROZEN_OUT, FREEZE, KILL, WIPE, LOST_TAIL)
 
 
@@ -109,6 +111,18 @@ class ClusterRig(Rig):
         else:
             stack.kill_daemon()
             start_daemon(stack)
+
+    def await_refill(self, agent: str, seqs: Collection[int]) -> None:
+        index = index_key(agent)
+        client = self._cluster.primary(index).client
+
+        def missing() -> list[int]:
+            return [seq for seq, filed in zip(seqs, client.hmget(index, list(seqs)), strict=True) if not filed]
+
+        try:
+            wait_for("the secondary is refilled", lambda: not missing(), REFILL_WITHIN)
+        except TimeoutError as error:
+            raise Violation(Breach.UNEXPECTED, f"the secondary was not refilled with {missing()}") from error
 
     def keep_logs(self, folder: Path) -> None:
         for side, stack in enumerate(self._stacks):

@@ -2,7 +2,7 @@
 
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from datetime import UTC, datetime
@@ -80,6 +80,9 @@ class Rig(ABC):
     @abstractmethod
     def inject(self, fault: Fault, random: Random) -> None:
         """Returns once the fault is over."""
+
+    def await_refill(self, agent: str, seqs: Collection[int]) -> None:  # noqa: B027
+        """Where the daemons refill the secondary unasked, it raises unless they do."""
 
     @abstractmethod
     def keep_logs(self, folder: Path) -> None: ...

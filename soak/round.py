@@ -45,6 +45,9 @@ class Round:
             thread.join()
 
     def audit(self) -> None:
+        for label, agent in self._agents.items():
+            with self._judging(label):
+                self.rig.await_refill(agent.name, agent.saved)
         for api in self.rig.daemons:
             with self._judging("reconcile"):
                 audit.expect_no_errors(api, "/v1/reconcile")
