@@ -1,8 +1,11 @@
 """What a released Stillpoint stored still opens, whole.
 
-Each folder of tests/fixtures is one released format, and is never changed: `pg_dump --inserts` of the database, the
-secondary's snapshot with its TTLs removed, the history that the API gave, and the key if it is encrypted.
-They were written by `fill` and a pause.
+Each folder of tests/fixtures is one released format, and is never changed. All were written by `fill` and a pause, and
+have the history that the API gave, and the key if they are encrypted.
+
+- `format-*`: `pg_dump --inserts` of the database, and the secondary's snapshot with its TTLs removed.
+- `archive-*`: the archive's directory, with two events in its audit log.
+- `bundle-*`: an export of the whole history.
 """
 
 import json
@@ -14,10 +17,15 @@ import psycopg
 import pytest
 
 from harness import Stack
+from tests.python.test_archive_rig import Daemon, Directory
 
 AGENT = "AAPL:financial"
 KEY = f"L1:{AGENT}:working:"
-FIXTURES = sorted((Path(__file__).parents[1] / "fixtures").glob("format-*"))
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+
+
+def each(pattern):
+    return pytest.mark.parametrize("fixture", sorted(FIXTURES.glob(pattern)), ids=lambda path: path.name)
 
 
 def fill(l1):
@@ -33,7 +41,7 @@ def fill(l1):
     l1.set(KEY + "lock", 1, ex=600)
 
 
-@pytest.mark.parametrize("fixture", FIXTURES, ids=lambda path: path.name)
+@each("format-*")
 def test_a_released_format_opens_from_both_stores(fixture, shared_stack):
     database = fixture.name.replace("-", "_")
     url = shared_stack.endpoints["postgres"].removesuffix("postgres") + database
@@ -65,3 +73,30 @@ def test_a_released_format_opens_from_both_stores(fixture, shared_stack):
         fill(l1)
         l1.delete(KEY + "stream")
         assert stack.http.get(f"/v1/agents/{AGENT}/diff?from=1").json()["changed"] == []
+
+
+def assert_opens(stack, fixture, agent):
+    history = json.loads((fixture / "history.json").read_text())
+    now = stack.http.get(f"/v1/agents/{agent}/checkpoints").json()["items"]
+    for then, item in zip(history, now, strict=True):
+        assert {**then, "agent": agent, "stores": item["stores"]}.items() <= item.items()
+    assert stack.post(agent, "resume")["checkpoint"]["sha256"] == history[0]["sha256"]
+    assert stack.post(agent, "checkpoints")["sha256"] == history[0]["sha256"]
+
+
+@each("archive-*")
+def test_a_deployment_is_rebuilt_from_a_released_archive(fixture, shared_stack):
+    encryption = {"keys": [{"file": str(key)} for key in fixture.glob("key")]}
+    with Directory() as archive:
+        shutil.copytree(fixture / "archive", archive.root)
+        with Daemon(shared_stack, archive, rebuild=True, encryption=encryption) as daemon:
+            assert daemon.get(AGENT)["pause"]["reason"] == "a\0fixture" and len(daemon.old_events()) == 2
+            assert_opens(daemon, fixture, AGENT)
+            assert daemon.run("archive")["checkpoints"] == 1
+            assert daemon.run("verify")["repaired"] == 0
+
+
+@each("bundle-*")
+def test_a_released_bundle_is_imported(fixture, shared_stack):
+    shared_stack.http.post(f"/v1/agents/{fixture.name}/import", content=(fixture / "bundle").read_bytes())
+    assert_opens(shared_stack, fixture, fixture.name)
