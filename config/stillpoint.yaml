@@ -13,17 +13,21 @@ api:
   # tls: {cert_file: api.pem, key_file: api.key}
   allowed_hosts: []      # with no tokens: names, other than loopback's, under which a proxy reaches the API
   max_body: 8mb
-  max_read: 64mb         # the most that one `read` returns
+  max_read: 64mb         # the most that one `read` or `state` returns
+  max_import: 16gb       # the largest bundle, and the largest checkpoint in one
   max_in_flight: 256     # further calls get 429
 
 redis:
   # binary: valkey-server # found on PATH by default
+  hash_tags: false       # keys are L1:{agent}:working:*, as a Redis Cluster needs
   aof_rewrite_at: 10gb   # the daemon starts a rewrite from this size, if one would shrink the file
 
 # Working memory. With no `url`, Stillpoint runs the server itself.
 l1:
   # url: redis://host:6379
   # ca_file: ca.pem      # for a rediss:// URL whose certificate a private authority signed
+  # seeds: ["host2:6379"] # more nodes of a cluster, for when the one in `url` is down
+  # sentinel: {name: l1, urls: ["redis://host:26379"]}
   # password: secret
   # port: 6379           # 0 picks a free one
   # prefix: L1
@@ -92,6 +96,23 @@ recovery:
   verify: "43 3 * * *"   # scrub every copy
   sample: "off"          # restore a few real checkpoints into a scratch Redis
   sample_size: 5
+
+cache:
+  default_ttl: 30d       # for L2 keys that are written with none
+  event_timeout: 5m      # a source's event that is not resolved by then counts as resolved
+  # The first budget whose pattern matches a source applies. With none, any change makes its entries stale.
+  budgets: []
+  #  - {sources: "prices:*", events: 3, age: 30s}
+
+archive:
+  # url: s3://bucket/prefix # or file:///var/backups/stillpoint
+  # endpoint: https://s3.example.com
+  # region: eu-west-1
+  # access_key_id: id    # these four default to the AWS_* variables
+  # secret_access_key: secret
+  machine_credentials: false # with no keys, use the role of the machine, task or pod
+  schedule: "7 * * * *"
+  move_after: 30d        # large chunks that only older checkpoints use then leave PostgreSQL
 
 encryption:
   # The first key encrypts all that is stored; the others are read from until `stillpoint rekey` has run.

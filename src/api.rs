@@ -2,6 +2,8 @@
 
 mod access;
 mod agents;
+mod bundles;
+mod cache;
 mod checkpoints;
 mod extract;
 mod guard;
@@ -87,8 +89,15 @@ impl Door {
 }
 
 fn router(deployment: Deployment, access: Access) -> Router {
-    let groups =
-        [agents::routes(), checkpoints::routes(), lifecycle::routes(), operations::routes(), monitoring::routes()];
+    let groups = [
+        agents::routes(),
+        checkpoints::routes(),
+        lifecycle::routes(),
+        cache::routes(),
+        bundles::routes(),
+        operations::routes(),
+        monitoring::routes(),
+    ];
     let (router, mut document) =
         groups.into_iter().fold(Routes::with_openapi(Document::openapi()), Routes::merge).split_for_parts();
     describe_all_routes(&mut document);
@@ -110,7 +119,7 @@ fn router(deployment: Deployment, access: Access) -> Router {
 }
 
 /// Every route takes a token and fails in the same way, so that is said once.
-/// A body may always be left out, but for a fork's and a drill report's.
+/// A body may always be left out, but for a fork, a drill report, a cache entry and a bundle.
 fn describe_all_routes(document: &mut utoipa::openapi::OpenApi) {
     let problem = ResponseBuilder::new()
         .description("An error, with a stable `code` and a `detail` that names the cause and the fix")
@@ -123,8 +132,10 @@ fn describe_all_routes(document: &mut utoipa::openapi::OpenApi) {
     for (path, item) in &mut document.paths.paths {
         for operation in [&mut item.get, &mut item.post, &mut item.put, &mut item.delete].into_iter().flatten() {
             operation.responses.responses.insert("default".to_owned(), problem.clone().into());
-            if let Some(utoipa::openapi::RefOr::T(body)) =
-                operation.request_body.as_mut().filter(|_| !path.ends_with("/fork") && !path.ends_with("/last"))
+            if let Some(utoipa::openapi::RefOr::T(body)) = operation
+                .request_body
+                .as_mut()
+                .filter(|_| !["/fork", "/last", "/cache", "/import"].iter().any(|end| path.ends_with(end)))
             {
                 body.required = None;
             }

@@ -1,4 +1,4 @@
-//! Taking checkpoints and restoring them.
+//! Taking checkpoints, reading them and restoring them.
 
 mod capture;
 mod commit;
@@ -9,11 +9,13 @@ mod restore;
 mod salvage;
 mod save;
 pub(crate) mod staging;
+mod state;
+mod values;
 mod verified;
 
 pub(crate) use capture::{Cut, Goal};
 pub(crate) use commit::Details;
 pub(crate) use draft::Draft;
 pub(crate) use restore::Restored;
-pub(crate) use save::{MAX_TEXT_BYTES, ensure_fits};
+pub(crate) use save::{MAX_METADATA_BYTES, MAX_TEXT_BYTES, ensure_fits};
 pub(crate) use verified::Verified;

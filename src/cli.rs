@@ -1,5 +1,6 @@
 //! The command line. A command parses its flags, calls one operation, and prints.
 
+mod bundles;
 mod checkpoints;
 mod demo;
 mod drills;
@@ -77,6 +78,8 @@ enum Command {
     #[command(flatten)]
     Lifecycle(lifecycle::Command),
     #[command(flatten)]
+    Bundles(bundles::Command),
+    #[command(flatten)]
     Operations(operations::Command),
     /// Rehearse a disaster on a scratch stack, and measure the recovery
     Drill(drills::Arguments),
@@ -90,17 +93,20 @@ type Outcome = Result<bool>;
 /// The exit code is 0 for success, 1 for an error or a failed check, and 2 for a mistake in the arguments.
 pub fn main() -> ExitCode {
     let Cli { command, global } = Cli::parse();
-    crate::client::install_crypto();
+    crate::http::install_crypto();
     let run = async {
         match command {
             Command::Local(command) => command.run(&global).await,
             Command::Checkpoints(command) => command.run(&global).await,
             Command::Lifecycle(command) => command.run(&global).await,
+            Command::Bundles(command) => command.run(&global).await,
             Command::Operations(command) => command.run(&global).await,
             Command::Drill(arguments) => arguments.run(&global).await,
         }
     };
-    match tokio::runtime::Runtime::new().map_err(Into::into).and_then(|runtime| runtime.block_on(run)) {
+    // An unoptimised build copies the deep futures of an operation on the stack, and needs more than the usual 2 MiB.
+    let runtime = tokio::runtime::Builder::new_multi_thread().enable_all().thread_stack_size(16 << 20).build();
+    match runtime.map_err(Into::into).and_then(|runtime| runtime.block_on(run)) {
         Ok(true) => return ExitCode::SUCCESS,
         Ok(false) => {}
         Err(error) => {

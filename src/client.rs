@@ -1,10 +1,10 @@
 //! The typed client that the command line uses.
 
 use percent_encoding::{NON_ALPHANUMERIC, utf8_percent_encode};
-use reqwest::{Method, RequestBuilder};
+use reqwest::{Method, RequestBuilder, Response};
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{agent_id::AgentId, config::Secret, types::*};
+use crate::{agent_id::AgentId, config::Secret, http, types::*};
 
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
@@ -42,33 +42,6 @@ pub struct Client {
     token: Option<Secret>,
 }
 
-/// Chooses the cryptography for every TLS connection of this process, unless the program around us has.
-pub(crate) fn install_crypto() {
-    #[allow(
-        deprecated,
-        reason = "it lacks post-quantum key exchange, but the other provider adds minutes to each build"
-    )]
-    let _ = rustls::crypto::ring::default_provider().install_default();
-}
-
-/// A builder for calls to `url`. Loopback never goes through a proxy, and plain HTTP needs no certificates on the machine.
-pub(crate) fn http_client(url: &str) -> reqwest::ClientBuilder {
-    install_crypto();
-    let (mut builder, url) =
-        (reqwest::Client::builder().connect_timeout(std::time::Duration::from_secs(10)), reqwest::Url::parse(url).ok());
-    if url.as_ref().is_some_and(|url| url.scheme() == "http") {
-        builder = builder.tls_certs_only([]);
-    }
-    if url
-        .as_ref()
-        .and_then(reqwest::Url::host_str)
-        .is_some_and(|host| host.starts_with("127.") || host == "localhost" || host == "[::1]")
-    {
-        builder = builder.no_proxy();
-    }
-    builder
-}
-
 impl Client {
     /// `url` is where the API listens, such as `http://127.0.0.1:7480`.
     pub fn new(url: &str) -> Result<Self> {
@@ -76,7 +49,7 @@ impl Client {
         let base = base.ok_or_else(|| {
             ClientError::Transport("the daemon's URL must look like http://127.0.0.1:7480".to_owned())
         })?;
-        let http = http_client(url).build().map_err(|error| ClientError::Transport(error.to_string()))?;
+        let http = http::client(url).build().map_err(|error| ClientError::Transport(error.to_string()))?;
         Ok(Self { http, base, token: None })
     }
 
@@ -88,7 +61,7 @@ impl Client {
     /// Trusts the authorities in `pem`, in place of the system's.
     pub fn with_ca(self, pem: &[u8]) -> Result<Self> {
         let certificates = reqwest::Certificate::from_pem_bundle(pem).ok().filter(|found| !found.is_empty());
-        let http = certificates.and_then(|found| http_client(self.base.as_str()).tls_certs_only(found).build().ok());
+        let http = certificates.and_then(|found| http::client(self.base.as_str()).tls_certs_only(found).build().ok());
         Ok(Self {
             http: http.ok_or_else(|| ClientError::Transport("the CA file holds no PEM certificate".to_owned()))?,
             ..self
@@ -110,24 +83,30 @@ impl Client {
         self.send(self.of(Method::POST, agent, path)?.json(body)).await
     }
 
-    async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
-        let origin = self.base.origin().ascii_serialization();
-        let lost = |error: reqwest::Error| {
-            let cause = anyhow::Error::from(error.without_url()).root_cause().to_string();
-            ClientError::Transport(format!(
-                "no answer from the daemon at {origin}: {cause}. Is `stillpoint up` running?"
-            ))
-        };
-        let response = request.send().await.map_err(lost)?;
-        let (status, body) = (response.status(), response.bytes().await.map_err(lost)?);
-        let strange = |_| {
+    fn lost(&self, error: reqwest::Error) -> ClientError {
+        let (origin, cause) = (self.base.origin().ascii_serialization(), anyhow::Error::from(error.without_url()));
+        ClientError::Transport(format!(
+            "no answer from the daemon at {origin}: {}. Is `stillpoint up` running?",
+            cause.root_cause()
+        ))
+    }
+
+    async fn json<T: DeserializeOwned>(&self, response: Response) -> Result<T> {
+        let (status, body) = (response.status(), response.bytes().await.map_err(|error| self.lost(error))?);
+        serde_json::from_slice(&body).map_err(|_| {
+            let origin = self.base.origin().ascii_serialization();
             ClientError::Transport(format!("{origin} answered {status}, but not as Stillpoint does. Check the URL."))
-        };
-        if status.is_success() {
-            serde_json::from_slice(&body).map_err(strange)
-        } else {
-            Err(serde_json::from_slice(&body).map_or_else(strange, ClientError::Api))
-        }
+        })
+    }
+
+    /// The answer to a call that succeeded, with its body still to be read.
+    async fn start(&self, request: RequestBuilder) -> Result<Response> {
+        let response = request.send().await.map_err(|error| self.lost(error))?;
+        if response.status().is_success() { Ok(response) } else { Err(ClientError::Api(self.json(response).await?)) }
+    }
+
+    async fn send<T: DeserializeOwned>(&self, request: RequestBuilder) -> Result<T> {
+        self.json(self.start(request).await?).await
     }
 
     /// Takes a checkpoint. Repeated with the same `idempotency_key`, it gives the same one.
@@ -173,6 +152,35 @@ impl Client {
     /// Reads chosen keys of a checkpoint without restoring it.
     pub async fn read(&self, agent: &str, request: &ReadRequest) -> Result<Values> {
         self.post(agent, "/read", request).await
+    }
+
+    /// Reads keys from L1, else from the latest checkpoint in the first store that has it.
+    pub async fn state(&self, agent: &str, keys: &[&str], encoding: Encoding) -> Result<AgentState> {
+        let keys: Vec<_> = keys.iter().map(|key| ("key", key)).collect();
+        self.send(self.of(Method::GET, agent, "/state")?.query(&keys).query(&[("encoding", encoding)])).await
+    }
+
+    /// Reads a cache entry, and says whether it is fresh.
+    pub async fn cache_get(&self, agent: &str, query: &CacheQuery) -> Result<CacheEntry> {
+        self.send(self.of(Method::GET, agent, "/cache")?.query(query)).await
+    }
+
+    /// Stores a cache entry.
+    pub async fn cache_put(&self, agent: &str, request: &CacheRequest) -> Result<CacheReceipt> {
+        self.send(self.of(Method::PUT, agent, "/cache")?.json(request)).await
+    }
+
+    /// Says that a source of cache entries is about to change.
+    pub async fn open_event(&self, source: &str) -> Result<SourceEvent> {
+        self.send(self.at(Method::POST, &format!("sources/{}/events", utf8_percent_encode(source, NON_ALPHANUMERIC))))
+            .await
+    }
+
+    /// Says that the change has been made, or has failed.
+    pub async fn resolve_event(&self, event: &SourceEvent, request: &ResolveRequest) -> Result<SourceEpoch> {
+        let source = utf8_percent_encode(&event.source, NON_ALPHANUMERIC);
+        self.send(self.at(Method::POST, &format!("sources/{source}/events/{}/resolve", event.event)).json(request))
+            .await
     }
 
     /// Starts a new agent from a checkpoint.
@@ -265,6 +273,21 @@ impl Client {
     /// Puts every checkpoint under the current encryption key.
     pub async fn rekey(&self) -> Result<Rekeying> {
         self.send(self.at(Method::POST, "rekey")).await
+    }
+
+    /// Copies to the archive what it lacks, and moves old chunks there.
+    pub async fn archive(&self, request: &ArchiveRequest) -> Result<Archiving> {
+        self.send(self.at(Method::POST, "archive").json(request)).await
+    }
+
+    pub(crate) async fn export(&self, agent: &str, query: &ExportQuery) -> Result<Response> {
+        self.start(self.of(Method::GET, agent, "/export")?.query(query)).await
+    }
+
+    pub(crate) async fn import(&self, agent: &str, bundle: reqwest::Body, len: Option<u64>) -> Result<Import> {
+        let call =
+            self.of(Method::POST, agent, "/import")?.header("content-type", "application/octet-stream").body(bundle);
+        self.send(len.into_iter().fold(call, |call, len| call.header("content-length", len))).await
     }
 
     pub(crate) async fn sample_drill(&self) -> Result<DrillReport> {

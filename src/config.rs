@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 
 pub(crate) use access::{Role, SecretSource, Tls, Token, read_token};
 pub(crate) use load::{Sources, default_data_dir};
-pub(crate) use policy::{Pattern, Policy};
+pub(crate) use policy::{Budget, Pattern, Policy};
 pub(crate) use schedule::Schedule;
 pub(crate) use tier::{Tier, TierSettings};
 pub(crate) use units::{Secret, Size, Span};
@@ -61,6 +61,8 @@ section!(Settings {
     lifecycle: Lifecycle = Lifecycle::default(),
     retention: Retention = Retention::default(),
     recovery: Recovery = Recovery::default(),
+    cache: Cache = Cache::default(),
+    archive: Archive = Archive::default(),
     encryption: Encryption = Encryption::default(),
     notify: Notify = Notify::default(),
     policies: Vec<Policy> = Vec::new(),
@@ -74,11 +76,13 @@ section!(Api {
     allowed_hosts: Vec<String> = Vec::new(),
     max_body: Size = Size::mb(8),
     max_read: Size = Size::mb(64),
+    max_import: Size = Size::mb(16 * 1024),
     max_in_flight: usize = 256,
 });
 
 section!(Redis {
     binary: Option<PathBuf> = None,
+    hash_tags: bool = false,
     aof_rewrite_at: Size = Size::mb(10 * 1024),
 });
 
@@ -135,6 +139,23 @@ section!(Recovery {
     sample_size: u32 = 5,
 });
 
+section!(Cache {
+    default_ttl: Span = Span::days(30),
+    event_timeout: Span = Span::seconds(300),
+    budgets: Vec<Budget> = Vec::new(),
+});
+
+section!(Archive {
+    url: Option<String> = None,
+    endpoint: Option<String> = None,
+    region: Option<String> = None,
+    access_key_id: Option<Secret> = None,
+    secret_access_key: Option<Secret> = None,
+    machine_credentials: bool = false,
+    schedule: Schedule = Schedule::built_in("7 * * * *"),
+    move_after: Span = Span::days(30),
+});
+
 section!(Encryption { keys: Vec<SecretSource> = Vec::new(), allow_plain: bool = false });
 
 section!(Notify {
@@ -164,6 +185,17 @@ impl Settings {
 
     pub(crate) fn prefix(&self, tier: Tier) -> &str {
         self.tier(tier).prefix.as_deref().unwrap_or(tier.default_prefix())
+    }
+
+    /// What an agent's keys in a tier start with, up to the colon after its id.
+    pub(crate) fn namespace(&self, tier: Tier, agent: &str) -> String {
+        let prefix = self.prefix(tier);
+        if self.redis.hash_tags { format!("{prefix}:{{{agent}}}:") } else { format!("{prefix}:{agent}:") }
+    }
+
+    /// The agent's id in the part of a key's name where `namespace` puts it.
+    pub(crate) fn untagged<'a>(&self, part: &'a str) -> Option<&'a str> {
+        if self.redis.hash_tags { part.strip_prefix('{')?.strip_suffix('}') } else { Some(part) }
     }
 
     /// The first policy that names the agent.

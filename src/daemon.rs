@@ -20,9 +20,9 @@ use crate::{
     engine::Engine,
     error::Code,
     health::Deployment,
-    link::Link,
+    link::{Link, Primaries},
     metrics::SERVERS,
-    store::{Keyring, Postgres, postgres::NewEvent},
+    store::{Archive, Keyring, Postgres, postgres::NewEvent},
     supervisor::{DataDir, Port, Supervisor},
     types::Kind,
 };
@@ -30,12 +30,14 @@ use crate::{
 /// How long a shutdown waits for the calls in progress. One cut short is undone or finished at the next start.
 const DRAIN: Duration = Duration::from_secs(30);
 
-/// With `rebuild`, a PostgreSQL that is empty or too old is refilled from the secondary before the API opens.
-pub(crate) async fn run(settings: Settings, data_dir: &Path, rebuild: bool) -> Result<()> {
+/// With `rebuild`, a PostgreSQL that is empty or too old is refilled from the archive and the secondary before the API opens.
+pub(crate) async fn run(mut settings: Settings, data_dir: &Path, rebuild: bool) -> Result<()> {
+    settings.data_dir = Some(data_dir.to_owned());
     logging::init(&settings.log);
     raise_file_limit();
     let (settings, stop) = (Arc::new(settings), stop_signal()?);
     let (door, keyring) = (Door::load(&settings)?, Keyring::load(&settings.encryption)?);
+    let archive = Archive::open(&settings)?;
     if !settings.api.listen.ip().is_loopback() && settings.api.tls.is_none() {
         tracing::warn!(
             "the API listens beyond loopback without TLS, so tokens cross the network in the clear; set `api.tls`"
@@ -45,7 +47,8 @@ pub(crate) async fn run(settings: Settings, data_dir: &Path, rebuild: bool) -> R
     let (listener, port) = listen(&settings, &data).await?;
     let (announce, announcements) = unbounded_channel();
     let supervisor = Arc::new(Supervisor::start(&settings, &data, &announce)?);
-    let served = match stop.run_until_cancelled(connect(&settings, &data, &supervisor, keyring, rebuild)).await {
+    let served = match stop.run_until_cancelled(connect(&settings, &data, &supervisor, archive, keyring, rebuild)).await
+    {
         Some(Ok(deployment)) => serve(deployment, &data, (door, listener, port), announcements, stop).await,
         Some(Err(error)) => Err(error),
         None => Ok(()),
@@ -96,25 +99,31 @@ async fn connect(
     settings: &Arc<Settings>,
     data: &DataDir,
     supervisor: &Arc<Supervisor>,
+    archive: Archive,
     keyring: Keyring,
     rebuild: bool,
 ) -> Result<Deployment> {
     supervisor.ready().await?;
-    let link = |tier: Tier| {
+    let daemon = data.daemon_id()?;
+    let find = async |tier: Tier| {
         let link = Link::new(tier, &supervisor.url(tier.name())?, settings.timeouts.store.0)?;
-        link.trusting(settings.tier(tier).ca_file.as_deref())
+        Primaries::discover(link.trusting(settings.tier(tier).ca_file.as_deref())?.for_daemon(&daemon), settings).await
     };
-    let links = [link(Tier::L1)?, link(Tier::L2)?, link(Tier::Secondary)?];
+    let tiers = [find(Tier::L1).await?, find(Tier::L2).await?, find(Tier::Secondary).await?];
     let postgres = Postgres::open(&supervisor.url("postgres")?, settings).await?;
-    let id = identity::establish(settings, data, &postgres, &links, rebuild).await?;
+    let id = identity::establish(settings, data, &postgres, &tiers, &archive, rebuild).await?;
     keyring.match_store(&postgres).await?;
-    let engine = Engine::new(settings.clone(), (id, data.daemon_id()?), links, postgres, keyring);
+    let engine = Engine::new(settings.clone(), (id, daemon), tiers, postgres, archive, keyring);
     engine.show_alive().await?;
     engine.postgres().add_event_partitions().await?;
     engine.memory.keep_connected().await?;
+    if engine.memory.is_untracked() {
+        tracing::warn!(server = "l1", "{}", crate::doctor::UNTRACKED);
+    }
     if rebuild {
         let report = engine.reconcile(true).await?;
-        tracing::info!(checkpoints = report.rebuilt, errors = ?report.errors, "rebuilt PostgreSQL from the secondary");
+        tracing::info!(checkpoints = report.rebuilt, "rebuilt PostgreSQL");
+        report.errors.iter().for_each(|error| tracing::error!("cannot rebuild {error}"));
     }
     match engine.check_not_behind().await {
         Err(error) if error.code == Code::PostgresBehind => tracing::error!("{error}"),
@@ -159,7 +168,7 @@ async fn serve(
 fn summarise(deployment: &Deployment, data: &DataDir, api: &str, api_port: &Port) {
     let (settings, supervisor) = (&deployment.engine.settings, &deployment.supervisor);
     let addresses = Tier::ALL
-        .map(|tier| deployment.link(tier).address())
+        .map(|tier| deployment.engine.tier(tier).address())
         .into_iter()
         .chain([deployment.engine.postgres().address()]);
     let mut lines = vec![("api", api.to_owned(), api_port.note().unwrap_or_default())];
@@ -172,6 +181,7 @@ fn summarise(deployment: &Deployment, data: &DataDir, api: &str, api_port: &Port
             [Some(how.to_owned()), supervisor.port_note(name)].into_iter().flatten().collect::<Vec<_>>().join("; "),
         ));
     }
+    lines.extend(settings.archive.url.clone().map(|url| ("archive", url, String::new())));
     if settings.log.format == config::LogFormat::Json {
         let servers: Vec<String> = lines
             .iter()

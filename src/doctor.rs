@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, os::unix::fs::MetadataExt};
 use crate::{
     config::{Size, Tier},
     health::{Deployment, Probes},
+    link::Link,
     machine,
     supervisor::render,
     text,
@@ -12,6 +13,7 @@ use crate::{
 };
 
 const DISK_LIMIT: f64 = 0.8;
+pub(crate) const UNTRACKED: &str = "it denies CLIENT TRACKING, so nothing is staged, policies reach only agents that have called, and each call scans for the agent's keys and reads them all";
 
 fn finding(check: &str, severity: Severity, subject: &str, detail: String, fix: &str) -> Finding {
     Finding { check: check.to_owned(), severity, subject: subject.to_owned(), detail, fix: fix.to_owned() }
@@ -21,7 +23,9 @@ pub(crate) async fn diagnose(deployment: &Deployment) -> Diagnosis {
     let (status, probes) = deployment.status().await;
     let mut findings: Vec<Finding> = status.servers.iter().flat_map(server).collect();
     for tier in Tier::ALL.into_iter().filter(|tier| probes.redis(*tier).is_ok()) {
-        findings.extend(drift(deployment, tier).await);
+        for link in deployment.engine.tier(tier).all() {
+            findings.extend(drift(deployment, &link).await);
+        }
         let url = deployment.supervisor.url(tier.name()).ok().and_then(|url| url::Url::parse(url.expose()).ok());
         if url.is_some_and(|url| url.password().is_none()) {
             let detail = "it has no password, so any process that reaches it can read or flush it".to_owned();
@@ -34,12 +38,21 @@ pub(crate) async fn diagnose(deployment: &Deployment) -> Diagnosis {
             ));
         }
     }
+    if deployment.engine.memory.is_untracked() {
+        findings.push(finding(
+            "tracking",
+            Severity::Warning,
+            "l1",
+            UNTRACKED.to_owned(),
+            "Allow the daemon's user CLIENT.",
+        ));
+    }
     if let Err(error) = deployment.engine.ensure_not_behind() {
         findings.push(finding(
             "postgres_behind",
             Severity::Error,
             "postgres",
-            "it is older than the secondary".to_owned(),
+            "it is older than the secondary or the archive".to_owned(),
             &error.detail,
         ));
     }
@@ -82,7 +95,8 @@ fn server(server: &ServerStatus) -> impl Iterator<Item = Finding> {
 }
 
 /// A supervised server should run as it was rendered. Of an attached one, only the tier's promises are asked.
-async fn drift(deployment: &Deployment, tier: Tier) -> Vec<Finding> {
+async fn drift(deployment: &Deployment, link: &Link) -> Vec<Finding> {
+    let tier = link.tier;
     let mut wanted: BTreeMap<String, Vec<String>> = BTreeMap::new();
     let supervised = deployment.supervisor.report(tier.name()).is_some();
     for directive in render::directives(&deployment.engine.settings, tier, 0)
@@ -92,8 +106,7 @@ async fn drift(deployment: &Deployment, tier: Tier) -> Vec<Finding> {
         wanted.entry(directive.name).or_default().extend(directive.arguments);
     }
     let live: BTreeMap<String, String> =
-        match deployment.link(tier).query(redis::cmd("CONFIG").arg("GET").arg(wanted.keys().collect::<Vec<_>>())).await
-        {
+        match link.query(redis::cmd("CONFIG").arg("GET").arg(wanted.keys().collect::<Vec<_>>())).await {
             Ok(live) => live,
             Err(error) => {
                 return vec![finding(
@@ -111,6 +124,8 @@ async fn drift(deployment: &Deployment, tier: Tier) -> Vec<Finding> {
             .map(|word| word.parse::<Size>().map_or(word.to_lowercase(), |size| size.0.to_string()))
             .collect::<Vec<_>>()
     };
+    let place =
+        if deployment.engine.tier(tier).may_fail_over() { format!(" at {}", link.address()) } else { String::new() };
     let check = |(name, arguments): (String, Vec<String>)| {
         let (actual, expected) = (live.get(&name)?, arguments.join(" "));
         let broken = tier
@@ -131,7 +146,7 @@ async fn drift(deployment: &Deployment, tier: Tier) -> Vec<Finding> {
             "drift",
             severity,
             tier.name(),
-            format!("{name} is {actual:?}, not {expected:?}{why}"),
+            format!("{name} is {actual:?}, not {expected:?}{place}{why}"),
             &format!("CONFIG SET {name} {expected:?}"),
         ))
     };

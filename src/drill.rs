@@ -6,6 +6,7 @@ mod runtime;
 mod scratch;
 mod stage;
 mod stores;
+mod total_loss;
 
 use std::time::Duration;
 
@@ -42,6 +43,8 @@ pub(crate) enum Drill {
     LongPause,
     /// The daemon is killed while ten agents checkpoint
     DaemonCrash,
+    /// All three Redis servers and PostgreSQL are lost, and only the archive is left
+    TotalLoss,
     /// Restore real checkpoints of the running deployment into a scratch Redis; safe in production
     Sample,
 }
@@ -59,6 +62,7 @@ impl Drill {
             Self::L2Lost => (10.0, "the cache"),
             Self::SecondaryCorrupt | Self::SecondaryLost | Self::DaemonCrash | Self::Sample => (30.0, "nothing"),
             Self::DiskFull | Self::PostgresDown => (60.0, "nothing"),
+            Self::TotalLoss => (120.0, "what was not yet archived"),
             Self::LongPause => (5.0, "nothing"),
         }
     }
@@ -88,6 +92,9 @@ impl Drill {
         if self == Self::DiskFull {
             return full_disk::play(settings, size, result).await;
         }
+        if self == Self::TotalLoss {
+            return total_loss::play(settings, size, result).await;
+        }
         if self == Self::LongPause {
             let life = &mut settings.lifecycle;
             (life.remind_after, life.warn_after, life.stale_after) =
@@ -106,7 +113,7 @@ impl Drill {
             Self::L2Lost => runtime::l2_lost(stage).await,
             Self::LongPause => runtime::long_pause(stage).await,
             Self::DaemonCrash => runtime::daemon_crash(stage).await,
-            Self::DiskFull | Self::Sample => anyhow::bail!("{self} does not run on this stage"),
+            Self::DiskFull | Self::TotalLoss | Self::Sample => anyhow::bail!("{self} does not run on this stage"),
         }
     }
 }

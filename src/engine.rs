@@ -17,18 +17,18 @@ use parking_lot::Mutex;
 use tokio::sync::{Notify, OwnedMutexGuard};
 use tokio_util::task::TaskTracker;
 
-pub(crate) use held::Held;
+pub(crate) use held::{Held, marker_loss};
 use peers::Presence;
 pub(crate) use queries::{Stored, parsed};
 
 use crate::{
     agent_id::AgentId,
     checkpoint::Draft,
-    config::Settings,
+    config::{Settings, Tier},
     error::{Code, Error, Result},
-    link::Link,
+    link::Primaries,
     memory::Memory,
-    store::{Keyring, Postgres, Secondary, Stores},
+    store::{Archive, Keyring, Postgres, Secondary, Stores},
 };
 
 pub(crate) struct Engine {
@@ -36,7 +36,7 @@ pub(crate) struct Engine {
     pub(crate) deployment: String,
     pub(crate) presence: Presence,
     pub(crate) memory: Memory,
-    pub(crate) l2: Link,
+    pub(crate) l2: Primaries,
     pub(crate) stores: Arc<Stores>,
     /// The active and paused agents that this daemon holds: those whose changes are staged.
     pub(crate) enrolled: Mutex<HashSet<AgentId>>,
@@ -44,8 +44,12 @@ pub(crate) struct Engine {
     pub(crate) outbox: Notify,
     /// Set while the secondary is short of memory, which suspends staging.
     pub(crate) crowded: AtomicBool,
-    /// Set while PostgreSQL is known to be older than the secondary. Nothing is changed or deleted until it is rebuilt.
+    /// Set while PostgreSQL is known to be older than the secondary or the archive. Nothing is changed or deleted until it is rebuilt.
     pub(crate) behind: AtomicBool,
+    /// Set when another process has become the secondary, until a sweep has refilled it.
+    pub(crate) secondary_replaced: AtomicBool,
+    /// Held by whatever writes the archive's chains, or checks them.
+    pub(crate) archiving: tokio::sync::Mutex<()>,
     /// Work that a shutdown waits for.
     pub(crate) tasks: TaskTracker,
     /// Calls in progress that change something, to which staging gives way.
@@ -97,15 +101,20 @@ impl Engine {
     pub(crate) fn new(
         settings: Arc<Settings>,
         (deployment, daemon): (String, String),
-        links: [Link; 3],
+        [l1, l2, secondary]: [Primaries; 3],
         postgres: Postgres,
+        archive: Archive,
         keyring: Keyring,
     ) -> Arc<Self> {
-        let [l1, l2, secondary] = links.map(|link| link.for_daemon(&daemon));
         Arc::new(Self {
             presence: Presence::new(daemon),
             memory: Memory::new(l1, settings.clone(), deployment.clone()),
-            stores: Arc::new(Stores::new(Secondary::new(secondary, &settings, deployment.clone()), postgres, keyring)),
+            stores: Arc::new(Stores::new(
+                Secondary::new(secondary, settings.clone(), deployment.clone()),
+                postgres,
+                archive,
+                keyring,
+            )),
             l2,
             settings,
             deployment,
@@ -113,6 +122,8 @@ impl Engine {
             outbox: Notify::new(),
             crowded: AtomicBool::new(false),
             behind: AtomicBool::new(false),
+            secondary_replaced: AtomicBool::new(false),
+            archiving: Default::default(),
             tasks: TaskTracker::new(),
             foreground: Counter::default(),
             gates: Mutex::default(),
@@ -125,6 +136,14 @@ impl Engine {
 
     pub(crate) fn secondary(&self) -> &Secondary {
         &self.stores.secondary
+    }
+
+    pub(crate) fn tier(&self, tier: Tier) -> &Primaries {
+        match tier {
+            Tier::L1 => &self.memory.primaries,
+            Tier::L2 => &self.l2,
+            Tier::Secondary => &self.secondary().primaries,
+        }
     }
 
     pub(crate) fn is_enrolled(&self, id: &AgentId) -> bool {
@@ -151,6 +170,16 @@ impl Engine {
     /// Locks an agent that Stillpoint knows.
     pub(crate) async fn hold(self: &Arc<Self>, id: &AgentId) -> Result<Held> {
         self.hold_or_add(id, std::future::ready(Err(unknown_agent(id)))).await
+    }
+
+    /// Locks an agent that has called before or has keys in L1. Any other is refused, and leaves no trace.
+    pub(crate) async fn hold_if_it_has_keys(
+        self: &Arc<Self>,
+        id: &AgentId,
+        refusal: impl FnOnce() -> Error,
+    ) -> Result<Held> {
+        let has_keys = async { if self.memory.view(id).await?.has_keys().await? { Ok(()) } else { Err(refusal()) } };
+        self.hold_or_add(id, has_keys).await
     }
 
     /// Locks an agent, and adds it if it is new and `may_add` agrees.
@@ -187,7 +216,7 @@ pub(crate) fn unknown_agent(id: &AgentId) -> Error {
 
 pub(crate) fn behind() -> Error {
     Code::PostgresBehind.because(
-        "PostgreSQL is empty or older than the secondary, which holds committed checkpoints that it lacks. Nothing has been deleted. \
-         Bring the right database back and run `stillpoint reconcile`, or run `stillpoint reconcile --rebuild` to copy them from the secondary.",
+        "PostgreSQL is empty or older than the secondary or the archive, which holds committed checkpoints that it lacks. Nothing has been deleted. \
+         Bring the right database back and run `stillpoint reconcile`, or run `stillpoint reconcile --rebuild` to copy them from there.",
     )
 }

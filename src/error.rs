@@ -7,12 +7,14 @@ use crate::types::State;
 pub(crate) type Result<T, E = Error> = std::result::Result<T, E>;
 
 const UNAVAILABLE: &str = " is unavailable: ";
+const MOVED: &str = "the keys are moving to another server, or it is a replica";
 const RETRY: &str = ". Check `stillpoint status`, then retry.";
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, strum::IntoStaticStr)]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum Code {
     InvalidAgent,
+    InvalidBundle,
     InvalidJson,
     InvalidRequest,
     UnknownField,
@@ -49,7 +51,11 @@ impl Code {
 
     pub(crate) fn status(self) -> u16 {
         match self {
-            Self::InvalidAgent | Self::InvalidJson | Self::InvalidRequest | Self::UnknownField => 400,
+            Self::InvalidAgent
+            | Self::InvalidBundle
+            | Self::InvalidJson
+            | Self::InvalidRequest
+            | Self::UnknownField => 400,
             Self::Unauthorized => 401,
             Self::Forbidden => 403,
             Self::NotFound => 404,
@@ -86,6 +92,21 @@ impl Error {
     pub(crate) fn unavailable(server: impl Display, cause: impl Display) -> Self {
         let cause = cause.to_string();
         Code::StoreUnavailable.because(format!("{server}{UNAVAILABLE}{}{RETRY}", cause.trim_end_matches('.')))
+    }
+
+    /// A server has refused a command, with `reply`, because it is not the one primary of all its keys.
+    pub(crate) fn moved(server: &str, reply: &str) -> Self {
+        Self::unavailable(server, format!("{MOVED} ({reply})"))
+    }
+
+    /// Whether it is `unavailable` for `server`.
+    pub(crate) fn blames(&self, server: &str) -> bool {
+        self.code == Code::StoreUnavailable
+            && self.detail.split_once(UNAVAILABLE).is_some_and(|(name, _)| name == server)
+    }
+
+    pub(crate) fn is_moved(&self, server: &str) -> bool {
+        self.blames(server) && self.cause().starts_with(MOVED)
     }
 
     /// The cause that `unavailable` was given.

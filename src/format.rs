@@ -1,9 +1,12 @@
 //! The stored format, with no I/O of its own. `docs/format.md` is its specification.
 
 mod blob;
+pub(crate) mod bundle;
+mod canonical;
 mod cipher;
 mod contents;
 mod digest;
+pub(crate) mod document;
 mod node;
 mod object;
 #[cfg(test)]
@@ -16,6 +19,7 @@ mod wire;
 use bytes::Bytes;
 
 pub(crate) use blob::{Blob, BlobWriter};
+pub(crate) use canonical::check_tree;
 pub(crate) use cipher::{Cipher, ENCRYPTED};
 pub(crate) use contents::{Piece, contents};
 pub(crate) use digest::Digest;

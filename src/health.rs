@@ -1,4 +1,4 @@
-//! The state of the deployment, probed afresh for each question: a server that hangs is reported down, never as it last was.
+//! The state of the deployment, probed afresh for each question unless a breaker is open: a server that hangs is reported down.
 
 pub(crate) mod gauges;
 
@@ -10,11 +10,14 @@ use crate::{
     config::Tier,
     engine::Engine,
     error::{Error, Result},
-    link::{Info, Link},
+    link::{Info, stamp_owner},
     machine::Volume,
-    store::postgres::{Overview, ServerFacts},
+    store::{
+        Archive,
+        postgres::{Overview, ServerFacts},
+    },
     supervisor::{Phase, Supervisor},
-    types::{ServerStatus, Status},
+    types::{BreakerState, ServerStatus, Status},
 };
 
 /// A write's own buffers count against `maxmemory`, so a server refuses writes a little below it.
@@ -48,16 +51,8 @@ async fn quickly<T>(server: &str, probe: impl Future<Output = Result<T>>) -> Res
 }
 
 impl Deployment {
-    pub(crate) fn link(&self, tier: Tier) -> &Link {
-        match tier {
-            Tier::L1 => &self.engine.memory.link,
-            Tier::L2 => &self.engine.l2,
-            Tier::Secondary => &self.engine.secondary().link,
-        }
-    }
-
     pub(crate) async fn probe(&self) -> Probes {
-        let info = |tier: Tier| quickly(tier.title(), self.link(tier).info());
+        let info = |tier: Tier| quickly(tier.title(), self.engine.tier(tier).info());
         let (l1, l2, secondary, postgres) = tokio::join!(
             info(Tier::L1),
             info(Tier::L2),
@@ -68,7 +63,9 @@ impl Deployment {
     }
 
     pub(crate) async fn status(&self) -> (Status, Probes) {
-        let (probes, overview) = tokio::join!(self.probe(), quickly("PostgreSQL", self.engine.postgres().overview()));
+        let (probes, overview, archive) =
+            tokio::join!(self.probe(), quickly("PostgreSQL", self.engine.postgres().overview()), self.archive());
+        let (archive, archive_backlog) = archive.unzip();
         let (overview, problems) = (overview.ok(), self.problems(&probes));
         let mut status = Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -77,7 +74,7 @@ impl Deployment {
             started_at: self.started_at,
             ready: problems.is_empty(),
             problems,
-            servers: self.servers(&probes, overview.as_ref()),
+            servers: self.servers(&probes, overview.as_ref()).into_iter().chain(archive).collect(),
             agents: overview.as_ref().map(|overview| overview.agents.clone()).unwrap_or_default(),
             near_deadline: overview.as_ref().map(|overview| overview.near_deadline),
             pending_keys: 0,
@@ -85,10 +82,29 @@ impl Deployment {
             oldest_unsaved_seconds: 0.0,
             outbox_backlog: overview.as_ref().map(|overview| overview.outbox_backlog),
             last_scrub: overview.as_ref().and_then(|overview| overview.last_scrub.clone()),
+            archive_backlog: archive_backlog.flatten(),
+            last_archive: overview.as_ref().and_then(|overview| overview.last_archive.clone()),
             last_drill: overview.and_then(|overview| overview.last_drill),
         };
         self.add_unsaved(&mut status);
         (status, probes)
+    }
+
+    /// The archive and its backlog, if there is one. No checkpoint needs it.
+    async fn archive(&self) -> Option<(ServerStatus, Option<u64>)> {
+        let (url, archive) = (self.engine.settings.archive.url.clone()?, &self.engine.stores.archive);
+        let (stamp, backlog) = tokio::join!(
+            quickly("The archive", archive.stamp()),
+            quickly("PostgreSQL", self.engine.postgres().archive_backlog())
+        );
+        let foreign = stamp
+            .as_ref()
+            .ok()
+            .and_then(|stamp| stamp.as_deref().filter(|stamp| stamp_owner(stamp) != self.engine.deployment));
+        let mut server = self.server("archive", url, stamp.as_ref().err().or(foreign.map(Archive::foreign).as_ref()));
+        (server.up, server.writable, server.breaker) =
+            (stamp.is_ok(), server.problem.is_none(), breaker(archive.is_breaker_open()));
+        Some((server, backlog.ok()))
     }
 
     /// Why a checkpoint could not succeed now. It needs neither L2 nor free memory in L1.
@@ -104,7 +120,9 @@ impl Deployment {
 
     fn servers(&self, probes: &Probes, overview: Option<&Overview>) -> Vec<ServerStatus> {
         let redis = |tier: Tier| {
-            let mut server = self.server(tier.name(), self.link(tier).address(), probes.redis(tier).as_ref().err());
+            let mut server =
+                self.server(tier.name(), self.engine.tier(tier).address(), probes.redis(tier).as_ref().err());
+            server.breaker = breaker(self.engine.tier(tier).is_breaker_open());
             if let Ok(info) = probes.redis(tier) {
                 let full = (tier != Tier::L2 && info.memory_share() >= FULL)
                     .then(|| "it is at its maxmemory, and refuses writes".to_owned());
@@ -119,6 +137,7 @@ impl Deployment {
             server
         };
         let mut postgres = self.server("postgres", self.engine.postgres().address(), probes.postgres.as_ref().err());
+        postgres.breaker = breaker(self.engine.postgres().breaker.is_open());
         if let Ok(facts) = &probes.postgres {
             (postgres.up, postgres.problem) = (true, facts.read_only.then(|| "it is read-only".to_owned()));
             (postgres.version, postgres.used_bytes) =
@@ -152,10 +171,9 @@ impl Deployment {
     }
 
     fn add_unsaved(&self, status: &mut Status) {
-        let Some(index) = self.engine.memory.index() else { return };
         let agents: Vec<_> = self.engine.enrolled.lock().iter().cloned().collect();
         for id in agents.iter().filter(|id| !self.engine.settings.is_volatile(id.as_str())) {
-            let keys = index.keys(id);
+            let Some(keys) = self.engine.memory.index(id).map(|index| index.keys(id)) else { continue };
             let keys = keys.lock();
             status.pending_keys += (keys.dirty_count() + keys.being_staged) as u64;
             status.unsaved_bytes += keys.new_bytes;
@@ -164,6 +182,10 @@ impl Deployment {
                 .max(keys.unsaved_since.map_or(0.0, |since| since.elapsed().as_secs_f64()));
         }
     }
+}
+
+fn breaker(is_open: bool) -> BreakerState {
+    if is_open { BreakerState::Open } else { BreakerState::Closed }
 }
 
 /// Why a Redis server that answers refuses every write.

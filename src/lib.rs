@@ -3,21 +3,28 @@
 //!
 //! The library exports a [`Client`], the API's [`types`], and [`main`], which runs the command line and with it the daemon.
 //!
-//! Modules depend only on those below them:
+//! A module depends only on those in its row or below:
 //!
 //! | Modules | Job |
 //! |---|---|
-//! | `cli`, `drill`, `client` | Commands, rehearsals on a scratch stack, and the typed client that both use |
-//! | `daemon`, `api` | Wiring, schedules and shutdown; the HTTP routes |
-//! | `health`, `doctor`, `sample` | What the servers are doing, what is wrong with them, and trial restores |
-//! | `lifecycle`, `maintenance`, `checkpoint` | The operations, as methods of the `Engine` and of an agent `Held` under its lock |
-//! | `engine` | What they share: the agents' locks, the commit of an agent's row, and lists |
-//! | `memory`, `store`, `supervisor` | L1; the secondary and PostgreSQL; the server processes and their files |
-//! | `link`, `metrics`, `machine` | Redis connections, counters, and facts about the host |
-//! | `format`, `config`, `types`, `error` | The stored format, settings, and the API's vocabulary |
+//! | `cli`, `drill`, `client` | Commands; drills on a scratch stack; the typed client that both use |
+//! | `daemon`, `api` | Start-up, background jobs and shutdown; the HTTP routes |
+//! | `health`, `doctor`, `sample` | Probes; diagnosis; trial restores |
+//! | `checkpoint`, `lifecycle`, `maintenance`, `archive`, `bundle`, `cache`, `engine` | The operations, as methods of `Engine` and of an agent `Held` under its lock |
+//! | `memory`, `store`, `supervisor` | L1; the secondary, PostgreSQL and the archive; the servers' processes and files |
+//! | `link`, `breaker`, `http`, `metrics` | Redis connections, and which primary has which keys; circuit breakers; outgoing HTTP; counters |
+//! | `format`, `life`, `config`, `types`, `agent_id`, `error` | The stored formats; the lifecycle as pure functions; settings; the API's vocabulary |
+//! | `machine`, `text`, `failpoint` | Facts about the host; text for people; steps at which tests kill the daemon |
+
+// The operations are deep async calls, whose types the compiler must follow to their end.
+#![recursion_limit = "256"]
 
 mod agent_id;
 mod api;
+mod archive;
+mod breaker;
+mod bundle;
+mod cache;
 mod checkpoint;
 mod cli;
 mod client;
@@ -30,6 +37,8 @@ mod error;
 mod failpoint;
 mod format;
 mod health;
+mod http;
+mod life;
 mod lifecycle;
 mod link;
 mod machine;

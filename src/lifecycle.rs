@@ -3,10 +3,7 @@
 mod batch;
 mod escalate;
 mod leases;
-mod machine;
 pub(crate) mod notify;
 mod pause;
 mod resume;
 mod retire;
-
-pub(crate) use machine::Life;

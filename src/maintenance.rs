@@ -7,11 +7,16 @@ mod reconcile;
 mod rekey;
 mod scrub;
 
+pub(crate) use rebuild::JUMP;
+
 use crate::{
     agent_id::AgentId,
-    engine::{Engine, Held},
+    engine::Engine,
     error::Result,
-    store::postgres::{CheckpointRow, Selection},
+    store::{
+        Owner,
+        postgres::{CheckpointRow, Selection},
+    },
     types::State,
 };
 
@@ -19,7 +24,7 @@ const ROWS_PER_PAGE: u32 = 200;
 
 impl Engine {
     /// The one agent named, or every agent that may have checkpoints.
-    async fn scope(&self, agent: Option<AgentId>) -> Result<Vec<AgentId>> {
+    pub(crate) async fn scope(&self, agent: Option<AgentId>) -> Result<Vec<AgentId>> {
         self.ensure_not_behind()?;
         match agent {
             Some(id) => self.row(&id).await.map(|_| vec![id]),
@@ -33,18 +38,18 @@ impl Engine {
 }
 
 /// Goes through an agent's checkpoint rows, newest first, a page at a time.
-struct Pages {
+pub(crate) struct Pages {
     before: Option<u64>,
 }
 
 impl Pages {
-    fn new() -> Self {
+    pub(crate) fn new() -> Self {
         Self { before: Some(u64::MAX) }
     }
 
-    async fn next(&mut self, held: &Held) -> Result<Option<Vec<CheckpointRow>>> {
+    pub(crate) async fn next(&mut self, engine: &Engine, owner: &Owner) -> Result<Option<Vec<CheckpointRow>>> {
         let Some(before) = self.before else { return Ok(None) };
-        let (rows, more) = held.engine.postgres().checkpoints(held.owner(), before, ROWS_PER_PAGE).await?;
+        let (rows, more) = engine.postgres().checkpoints(owner, before, ROWS_PER_PAGE).await?;
         self.before = rows.last().filter(|_| more).map(|row| row.seq);
         Ok(Some(rows))
     }

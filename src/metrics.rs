@@ -27,8 +27,11 @@ pub(crate) struct Metrics {
     pub(crate) write_pauses: Histogram,
     pub(crate) stored_bytes: IntCounter,
     pub(crate) deduplicated_bytes: IntCounter,
-    pub(crate) store_calls: IntCounterVec,
-    pub(crate) store_errors: IntCounterVec,
+    store_calls: IntCounterVec,
+    store_errors: IntCounterVec,
+    pub(crate) breaker_trips: IntCounterVec,
+    pub(crate) state_reads: IntCounterVec,
+    pub(crate) cache_reads: IntCounterVec,
     pub(crate) restarts: IntCounterVec,
     pub(crate) file_repairs: IntCounterVec,
     pub(crate) l2_cold_starts: IntCounter,
@@ -38,6 +41,11 @@ pub(crate) struct Metrics {
 }
 
 impl Metrics {
+    pub(crate) fn count_call(&self, server: &str, failed: bool) {
+        self.store_calls.with_label_values(&[server]).inc();
+        self.store_errors.with_label_values(&[server]).inc_by(failed.into());
+    }
+
     fn new() -> prometheus::Result<Self> {
         fn add<C: Collector + Clone + 'static>(
             registry: &Registry,
@@ -58,6 +66,7 @@ impl Metrics {
             Ok::<_, prometheus::Error>(family)
         };
         let sources: Vec<&str> = Source::VARIANTS.iter().map(Into::into).collect();
+        let stores = [&SERVERS[..], &["archive"]].concat();
         Ok(Self {
             save_latency: histogram(
                 "checkpoint_save_latency_ms",
@@ -93,12 +102,30 @@ impl Metrics {
                 "stillpoint_deduplicated_bytes_total",
                 "Bytes read from L1 that the stores held already",
             )?,
-            store_calls: counters("stillpoint_store_calls_total", "Calls to each server", "server", &SERVERS)?,
+            store_calls: counters("stillpoint_store_calls_total", "Calls to each server", "server", &stores)?,
             store_errors: counters(
                 "stillpoint_store_errors_total",
                 "Calls to each server that failed or timed out",
                 "server",
-                &SERVERS,
+                &stores,
+            )?,
+            breaker_trips: counters(
+                "stillpoint_breaker_trips_total",
+                "Times that each server's breaker opened",
+                "server",
+                &stores,
+            )?,
+            state_reads: counters(
+                "stillpoint_state_reads_total",
+                "Reads of an agent's state, by the source that served them",
+                "source",
+                &[&sources[..], &["unknown"]].concat(),
+            )?,
+            cache_reads: counters(
+                "stillpoint_cache_reads_total",
+                "Reads of cache entries through the API, by their answer",
+                "status",
+                &["fresh", "stale", "miss"],
             )?,
             restarts: counters(
                 "stillpoint_server_restarts_total",

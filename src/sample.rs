@@ -77,7 +77,7 @@ impl Engine {
             .await?
             .map_err(|_| anyhow!("the scratch Redis did not start"))?;
         let settings = Arc::new(Settings { policies: Vec::new(), ..Settings::clone(&self.settings) });
-        let mut view = Memory::new(server.link.clone(), settings, self.deployment.clone()).view(id).await?;
+        let mut view = Memory::new(server.link.clone().into(), settings, self.deployment.clone()).view(id).await?;
         let mut held = self.hold(id).await?;
         let mut verified = held.verify(&view, None, None).await?;
         verified.write(&view, Lifetimes::Held(HOLD_MS)).await?;

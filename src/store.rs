@@ -1,8 +1,10 @@
-//! The two stores that hold checkpoints, behind one trait for their objects.
+//! The stores that hold checkpoints, behind one trait for their objects.
 
+pub(crate) mod archive;
 mod fetcher;
 mod keyed;
 mod keyring;
+mod pointers;
 pub(crate) mod postgres;
 mod secondary;
 mod uploader;
@@ -12,7 +14,8 @@ use std::sync::Arc;
 use async_trait::async_trait;
 use bytes::Bytes;
 
-pub(crate) use fetcher::{Fetcher, Plan};
+pub(crate) use archive::Archive;
+pub(crate) use fetcher::{Fetcher, OBJECTS_PER_FETCH, Plan};
 use keyed::Keyed;
 pub(crate) use keyring::Keyring;
 pub(crate) use postgres::Postgres;
@@ -22,8 +25,8 @@ pub(crate) use uploader::Uploader;
 use crate::{
     agent_id::AgentId,
     error::Result,
-    format::{Digest, Sealed},
-    types::Source,
+    format::{Digest, Record, Sealed},
+    types::{Kind, Source},
 };
 
 const NODE_CACHE_BYTES: u64 = 32 << 20;
@@ -35,17 +38,13 @@ const UPLOADS_IN_FLIGHT: usize = 12;
 pub(crate) enum Store {
     Secondary,
     Postgres,
+    Archive,
 }
 
 impl Store {
+    /// The two that a checkpoint is committed to.
     pub(crate) const BOTH: &[Self] = &[Self::Secondary, Self::Postgres];
-
-    pub(crate) fn other(self) -> Self {
-        match self {
-            Self::Secondary => Self::Postgres,
-            Self::Postgres => Self::Secondary,
-        }
-    }
+    pub(crate) const ALL: &[Self] = &[Self::Secondary, Self::Postgres, Self::Archive];
 }
 
 impl From<Store> for Source {
@@ -53,13 +52,14 @@ impl From<Store> for Source {
         match store {
             Store::Secondary => Self::Secondary,
             Store::Postgres => Self::Postgres,
+            Store::Archive => Self::Archive,
         }
     }
 }
 
 /// A value for each store.
 #[derive(Clone, Copy, Debug, Default)]
-pub(crate) struct PerStore<T>([T; 2]);
+pub(crate) struct PerStore<T>([T; 3]);
 
 impl<T> std::ops::Index<Store> for PerStore<T> {
     type Output = T;
@@ -83,6 +83,17 @@ pub(crate) struct Owner {
     /// delayed in the network does nothing to newer work.
     version: i64,
     pub(crate) id: AgentId,
+}
+
+impl Owner {
+    /// For the secondary and the archive, which know an agent by its id alone.
+    pub(crate) fn outside_postgres(id: &AgentId) -> Self {
+        Self { no: -1, version: -1, id: id.clone() }
+    }
+
+    pub(crate) fn version(&self) -> i64 {
+        self.version
+    }
 }
 
 /// Shows in constant time that a store has lost none of an agent's objects:
@@ -127,22 +138,51 @@ impl quick_cache::Weighter<Digest, Bytes> for ByLength {
 pub(crate) struct Stores {
     pub(crate) secondary: Secondary,
     pub(crate) postgres: Postgres,
+    pub(crate) archive: Archive,
     pub(crate) keyring: Keyring,
+    with_pointers: pointers::WithPointers,
     /// Tree nodes by id. A hit says nothing of what a store holds.
     nodes: quick_cache::sync::Cache<Digest, Bytes, ByLength>,
     uploads: Arc<tokio::sync::Semaphore>,
 }
 
 impl Stores {
-    pub(crate) fn new(secondary: Secondary, postgres: Postgres, keyring: Keyring) -> Self {
+    pub(crate) fn new(secondary: Secondary, postgres: Postgres, archive: Archive, keyring: Keyring) -> Self {
+        let with_pointers = pointers::WithPointers { postgres: postgres.clone(), archive: archive.clone() };
         let nodes = quick_cache::sync::Cache::with_weighter(16_384, NODE_CACHE_BYTES, ByLength);
-        Self { secondary, postgres, keyring, nodes, uploads: Arc::new(tokio::sync::Semaphore::new(UPLOADS_IN_FLIGHT)) }
+        Self {
+            secondary,
+            postgres,
+            archive,
+            keyring,
+            with_pointers,
+            nodes,
+            uploads: Arc::new(tokio::sync::Semaphore::new(UPLOADS_IN_FLIGHT)),
+        }
+    }
+
+    pub(crate) fn has(&self, store: Store) -> bool {
+        store != Store::Archive || self.archive.is_set()
+    }
+
+    /// The newest committed record there that is no salvage. It needs no PostgreSQL.
+    pub(crate) async fn latest_in_secondary(&self, agent: &AgentId) -> Result<Option<Record>> {
+        for filing in self.secondary.listing(agent).await?.filings.into_values().rev() {
+            if let Some(copy) = self.secondary.record(agent, filing).await?.filter(|copy| copy.committed) {
+                let record = self.keyring.decode(&copy.record, agent.as_str(), filing.seq)?;
+                if record.kind != Kind::Salvage {
+                    return Ok(Some(record));
+                }
+            }
+        }
+        Ok(None)
     }
 
     pub(crate) fn objects(&self, store: Store) -> Keyed<'_> {
         let store: &dyn ObjectStore = match store {
             Store::Secondary => &self.secondary,
-            Store::Postgres => &self.postgres,
+            Store::Postgres => &self.with_pointers,
+            Store::Archive => &self.archive,
         };
         Keyed { store, keyring: &self.keyring }
     }

@@ -14,7 +14,7 @@ use crate::{
     format::Digest,
 };
 
-const AGENT_ROUTES: &str = "/v1/agents";
+const AGENT_ROUTES: [&str; 4] = ["/v1/agents", "/v1/batch/", "/v1/sources/", "/openapi.json"];
 
 pub(crate) struct Access(Vec<Grant>);
 
@@ -100,7 +100,7 @@ fn allows(role: Role, method: &Method, route: &str) -> bool {
     match role {
         Role::Admin => true,
         Role::Read => method == Method::GET || method == Method::HEAD || route == "/v1/agents/{agent}/read",
-        Role::Agent => route.starts_with(AGENT_ROUTES) || route.starts_with("/v1/batch/") || route == "/openapi.json",
+        Role::Agent => AGENT_ROUTES.iter().any(|start| route.starts_with(start)),
     }
 }
 
@@ -121,7 +121,7 @@ impl Caller {
             return Ok(());
         }
         Err(Code::Forbidden.because(format!(
-            "This token is for the agents whose id starts with {:?}. Use another token.",
+            "This token is for the agents and sources whose name starts with {:?}. Use another token.",
             self.prefix
         )))
     }

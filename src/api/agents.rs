@@ -1,4 +1,4 @@
-//! Routes that list and show agents and their events.
+//! Routes that list and show agents, their state and their events.
 
 use axum::{Extension, Json, extract::State};
 use utoipa_axum::routes;
@@ -6,18 +6,19 @@ use utoipa_axum::routes;
 use super::{
     Routes,
     access::Caller,
-    extract::{Named, Query},
+    extract::{Named, Query, Wanted},
 };
 use crate::{
     error::Result,
     health::Deployment,
-    types::{Agent, AgentsQuery, Event, Page, PageQuery},
+    types::{Agent, AgentState, AgentsQuery, Event, Page, PageQuery},
 };
 
 pub(super) fn routes() -> Routes {
     Routes::new()
         .routes(routes!(list_agents))
         .routes(routes!(get_agent))
+        .routes(routes!(get_state))
         .routes(routes!(list_agent_events))
         .routes(routes!(list_events))
 }
@@ -36,6 +37,13 @@ async fn list_agents(
 #[utoipa::path(get, path = "/v1/agents/{agent}", tag = "agents", params(Named), responses((status = 200, description = "The agent", body = Agent)))]
 async fn get_agent(State(app): State<Deployment>, Named { agent }: Named) -> Result<Json<Agent>> {
     app.engine.describe(&app.engine.row(&agent).await?).await.map(Json)
+}
+
+/// Read keys from L1, else from the latest checkpoint in the first store that has it
+#[utoipa::path(get, path = "/v1/agents/{agent}/state", tag = "agents", params(Named, Wanted),
+    responses((status = 200, description = "The values and their source, which may be `unknown`", body = AgentState)))]
+async fn get_state(State(app): State<Deployment>, Named { agent }: Named, wanted: Wanted) -> Result<Json<AgentState>> {
+    app.engine.state(&agent, wanted.key, wanted.encoding).await.map(Json)
 }
 
 /// Read an agent's audit log, newest first

@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use axum::{
+    body::BodyDataStream,
     extract::{FromRequest, FromRequestParts, RawPathParams, Request},
-    http::{header, request::Parts},
+    http::{HeaderMap, header, request::Parts},
 };
 use futures::StreamExt;
 use serde::de::DeserializeOwned;
@@ -14,7 +15,9 @@ use crate::{
     agent_id::AgentId,
     error::{Code, Error, Result},
     health::Deployment,
+    memory::Key,
     text,
+    types::Encoding,
 };
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
@@ -23,6 +26,13 @@ const DISCARD_FOR: Duration = Duration::from_secs(5);
 async fn path_parameter(parts: &mut Parts, name: &str) -> Option<String> {
     let parameters = RawPathParams::from_request_parts(parts, &()).await.ok()?;
     parameters.iter().find(|(key, _)| *key == name).map(|(_, value)| value.to_owned())
+}
+
+async fn path_number(parts: &mut Parts, name: &str, hint: &str) -> Result<u64> {
+    let number = path_parameter(parts, name).await.and_then(|number| number.parse().ok());
+    number.ok_or_else(|| {
+        Code::InvalidRequest.because(format!("The `{name}` in the path must be a whole number, {hint}."))
+    })
 }
 
 /// The `{agent}` of the path, which the caller's token covers.
@@ -59,13 +69,73 @@ impl FromRequestParts<Deployment> for Numbered {
     type Rejection = Error;
 
     async fn from_request_parts(parts: &mut Parts, _: &Deployment) -> Result<Self> {
-        let seq = path_parameter(parts, "seq").await.and_then(|seq| seq.parse().ok());
-        Ok(Self {
-            seq: seq.ok_or_else(|| {
-                Code::InvalidRequest
-                    .because("The checkpoint's `seq` must be a whole number, as in the list of checkpoints.")
-            })?,
-        })
+        Ok(Self { seq: path_number(parts, "seq", "as in the list of checkpoints").await? })
+    }
+}
+
+/// The `{source}` of the path.
+#[derive(utoipa::IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct SourceName {
+    /// The source's name, percent-encoded.
+    #[param(min_length = 1, max_length = 256)]
+    pub(super) source: String,
+}
+
+impl FromRequestParts<Deployment> for SourceName {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Deployment) -> Result<Self> {
+        let not_text =
+            || Code::InvalidRequest.because("The source's name is not UTF-8. Percent-encode its UTF-8 bytes.");
+        Ok(Self { source: path_parameter(parts, "source").await.ok_or_else(not_text)? })
+    }
+}
+
+/// The `{event}` of the path.
+#[derive(utoipa::IntoParams)]
+#[into_params(parameter_in = Path)]
+pub(super) struct EventNumber {
+    pub(super) event: u64,
+}
+
+impl FromRequestParts<Deployment> for EventNumber {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Deployment) -> Result<Self> {
+        Ok(Self { event: path_number(parts, "event", "as in the answer that opened it").await? })
+    }
+}
+
+/// The query of a read of state, in which `key` is repeated and may be any bytes.
+#[derive(Default, utoipa::IntoParams)]
+#[into_params(parameter_in = Query)]
+pub(super) struct Wanted {
+    /// Up to 1,000 names, each as a `key` of its own.
+    #[param(value_type = Option<Vec<String>>)]
+    pub(super) key: Vec<Key>,
+    /// How values are written in the answer.
+    #[param(inline, value_type = Option<Encoding>)]
+    pub(super) encoding: Encoding,
+}
+
+impl FromRequestParts<Deployment> for Wanted {
+    type Rejection = Error;
+
+    async fn from_request_parts(parts: &mut Parts, _: &Deployment) -> Result<Self> {
+        let mut wanted = Self::default();
+        for pair in parts.uri.query().unwrap_or("").split('&').filter(|pair| !pair.is_empty()) {
+            match pair.split_once('=').unwrap_or((pair, "")) {
+                ("key", name) => {
+                    wanted.key.push(percent_encoding::percent_decode_str(&name.replace('+', " ")).collect())
+                }
+                ("encoding", name) => {
+                    wanted.encoding = serde_json::from_value(name.into()).map_err(|error| misfit(&error.to_string()))?
+                }
+                (name, _) => return Err(misfit(&format!("unknown field `{name}`, expected `key` or `encoding`"))),
+            }
+        }
+        Ok(wanted)
     }
 }
 
@@ -120,8 +190,7 @@ fn misfit(message: &str) -> Error {
 }
 
 async fn read(request: Request, limit: u64) -> Result<Vec<u8>> {
-    let declared =
-        request.headers().get(header::CONTENT_LENGTH).and_then(|length| length.to_str().ok()?.parse::<u64>().ok());
+    let declared = declared_length(request.headers());
     let (mut pieces, mut bytes) = (request.into_body().into_data_stream(), Vec::new());
     while declared.unwrap_or(bytes.len() as u64) <= limit {
         match pieces.next().await {
@@ -131,11 +200,19 @@ async fn read(request: Request, limit: u64) -> Result<Vec<u8>> {
             None => return Ok(bytes),
         }
     }
-    // Many clients read no answer until they have sent everything, and would see only a broken connection.
-    tokio::spawn(tokio::time::timeout(DISCARD_FOR, async move { while let Some(Ok(_)) = pieces.next().await {} }));
+    discard(pieces);
     let size = declared.map_or(format!("over {limit}"), |size| size.to_string());
     Err(Code::TooLarge.because(format!(
         "The body is {size} bytes, and the limit is {limit} ({}, `api.max_body`). Write large data to L1 directly.",
         text::size(limit)
     )))
+}
+
+pub(super) fn declared_length(headers: &HeaderMap) -> Option<u64> {
+    headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
+}
+
+/// Reads on for a while: many clients read no answer until they have sent everything, and would see only a broken connection.
+pub(super) fn discard(mut rest: BodyDataStream) {
+    tokio::spawn(tokio::time::timeout(DISCARD_FOR, async move { while let Some(Ok(_)) = rest.next().await {} }));
 }

@@ -9,7 +9,8 @@ use crate::{
     error::Result,
     health::Deployment,
     types::{
-        Compaction, Diagnosis, DrillReport, ReconcileRequest, Reconciliation, Rekeying, ScopeRequest, Verification,
+        ArchiveRequest, Archiving, Compaction, Diagnosis, DrillReport, ReconcileRequest, Reconciliation, Rekeying,
+        ScopeRequest, Verification,
     },
 };
 
@@ -19,7 +20,7 @@ pub(super) fn routes() -> Routes {
         .routes(routes!(compact))
         .routes(routes!(verify))
         .routes(routes!(reconcile));
-    routes.routes(routes!(rekey)).routes(routes!(sample_drill)).routes(routes!(note_drills))
+    routes.routes(routes!(archive)).routes(routes!(rekey)).routes(routes!(sample_drill)).routes(routes!(note_drills))
 }
 
 /// Check the deployment for what could make it lose data
@@ -40,14 +41,25 @@ async fn verify(State(app): State<Deployment>, Body(request): Body<ScopeRequest>
     app.engine.verify(request.agent.map(|id| id.parse()).transpose()?).await.map(Json)
 }
 
-/// Restart the servers that were given up on, finish interrupted work, and refill the secondary
+/// Restart the servers that were given up on, finish interrupted work, refill the secondary, and drop stale cache entries
 #[utoipa::path(post, path = "/v1/reconcile", tag = "operations", request_body = ReconcileRequest, responses((status = 200, description = "What was done", body = Reconciliation)))]
 async fn reconcile(
     State(app): State<Deployment>,
     Body(request): Body<ReconcileRequest>,
 ) -> Result<Json<Reconciliation>> {
     app.supervisor.retry_failed().await;
-    app.engine.reconcile(request.rebuild).await.map(Json)
+    let mut report = app.engine.reconcile(request.rebuild).await?;
+    match app.engine.drop_stale_entries().await {
+        Ok(dropped) => report.stale_entries = dropped,
+        Err(error) => report.errors.push(format!("stale cache entries were not dropped: {error}")),
+    }
+    Ok(Json(report))
+}
+
+/// Copy to the archive what it lacks, and move old chunks there
+#[utoipa::path(post, path = "/v1/archive", tag = "operations", request_body = ArchiveRequest, responses((status = 200, description = "What was done", body = Archiving)))]
+async fn archive(State(app): State<Deployment>, Body(request): Body<ArchiveRequest>) -> Result<Json<Archiving>> {
+    app.engine.archive(request.agent.map(|id| id.parse()).transpose()?, request.repair).await.map(Json)
 }
 
 /// Put every checkpoint under the first of `encryption.keys`

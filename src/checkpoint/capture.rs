@@ -1,9 +1,12 @@
 //! Reading an agent's keys as of one instant, while it may be writing.
 //!
 //! Read the changed keys, pass a barrier, and repeat. A round in which nothing changed is a consistent cut.
-//! If the agent never stops, the last round runs with L1's writers paused.
+//! If the agent never stops, the last round runs with L1's writers paused, or as one script where that is denied.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashSet,
+    time::{Duration, Instant},
+};
 
 use super::draft::{Revision, in_tree_order};
 use crate::{
@@ -20,11 +23,15 @@ use crate::{
 /// Rounds go on without a pause only while each has less than half as much to read as the one before.
 const MAX_OPEN_ROUNDS: usize = 6;
 const MAX_PAUSED_ROUNDS: usize = 3;
+const MAX_SCRIPTED_ROUNDS: usize = 8;
+const MAX_SCRIPTED: Size = Size::mb(4);
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub(crate) enum Goal {
     /// For a checkpoint: store it in both stores, lease new keys, and keep to the quota.
     Checkpoint,
+    /// The same, but in PostgreSQL alone. The secondary's copy is owed.
+    Degraded,
     /// For a comparison or a salvage: store it in PostgreSQL alone, and change nothing in L1.
     Inspect,
 }
@@ -54,15 +61,15 @@ struct Round {
 impl Held {
     /// Brings the draft up to date. When it returns, the goal's stores hold every object of the cut.
     pub(crate) async fn capture(&mut self, view: &mut View, goal: Goal) -> Result<Cut> {
-        match self.try_capture(view, goal).await {
+        match Box::pin(self.try_capture(view, goal)).await {
             // Part of the draft is lost from both stores, and the draft has been dropped. L1 still has it all.
-            Err(error) if error.code == Code::Corrupt => self.try_capture(view, goal).await,
+            Err(error) if error.code == Code::Corrupt => Box::pin(self.try_capture(view, goal)).await,
             outcome => outcome,
         }
     }
 
     async fn try_capture(&mut self, view: &mut View, goal: Goal) -> Result<Cut> {
-        let quota = self.engine.settings.quota(self.id().as_str()).filter(|_| goal == Goal::Checkpoint);
+        let quota = self.engine.settings.quota(self.id().as_str()).filter(|_| goal != Goal::Inspect);
         if let Some(quota) = quota {
             self.refuse_early(view, quota).await?;
         }
@@ -83,7 +90,7 @@ impl Held {
         goal: Goal,
         quota: Option<Size>,
     ) -> Result<()> {
-        if goal == Goal::Checkpoint {
+        if goal != Goal::Inspect {
             let changed = view.keys().dirty();
             view.lease(&changed).await?;
         }
@@ -104,8 +111,10 @@ impl Held {
         }
         let limit = self.engine.settings.checkpoint.max_write_pause;
         for _ in 0..MAX_PAUSED_ROUNDS {
-            if self.paused_round(view, revision, quota, limit.0).await? {
-                return Ok(());
+            match self.paused_round(view, revision, quota, limit.0).await? {
+                Some(true) => return Ok(()),
+                Some(false) => {}
+                None => return self.scripted_rounds(view, revision).await,
             }
         }
         Err(Code::Busy.because(format!(
@@ -124,6 +133,7 @@ impl Held {
         if let Some(quota) = quota {
             revision.limit(quota.0, self.over_quota(&format!("over {}", text::size(quota.0)), quota));
         }
+        view.watch(&keys).await?;
         let (mut unreported, mut batches) = (Vec::new(), keys.chunks(View::BATCH));
         let mut batch = batches.next().unwrap_or_default();
         let mut probes = view.probe(batch).await?;
@@ -135,20 +145,24 @@ impl Held {
             (batch, probes) = (next, probed?);
         }
         view.barrier().await?;
+        view.report_watched(&keys).await?;
         Ok(Round { keys: keys.len(), unreported })
     }
 
     /// Returns whether the round was a cut: the pause may have run out, or been lifted by someone else.
+    /// `None` if L1 denies the pause.
     async fn paused_round(
         &self,
         view: &mut View,
         revision: &mut Revision,
         quota: Option<Size>,
         limit: Duration,
-    ) -> Result<bool> {
-        let _turn = self.engine.memory.write_pause.lock().await;
+    ) -> Result<Option<bool>> {
+        let _turn = view.turn_to_pause().await;
         let started = Instant::now();
-        view.pause_writers(limit).await?;
+        if !view.pause_writers(limit).await? {
+            return Ok(None);
+        }
         let round = async {
             view.barrier().await?;
             self.round(view, revision, quota).await?;
@@ -162,7 +176,32 @@ impl Held {
         let steady = view.keys().dirty_count() == 0 && started.elapsed() < limit;
         let lifted = view.unpause_writers().await;
         METRICS.write_pauses.observe(started.elapsed().as_secs_f64());
-        round.and(lifted).map(|()| steady)
+        round.and(lifted).map(|()| Some(steady))
+    }
+
+    /// A script's instant is a cut if no key changed around it but those that it read.
+    /// It reads the whole of a small agent, and of a larger one every key that has been seen to change.
+    async fn scripted_rounds(&self, view: &mut View, revision: &mut Revision) -> Result<()> {
+        let (mut changing, mut is_small) = (HashSet::<Key>::new(), true);
+        for _ in 0..MAX_SCRIPTED_ROUNDS {
+            changing.extend(view.keys().take_all(view.now));
+            let mut keys = changing.clone();
+            keys.extend(if is_small { view.keys().included() } else { Vec::new() });
+            let listed: Vec<Key> = keys.iter().cloned().collect();
+            revision.note_taken(&listed);
+            if revision.read_instant(self, view, &listed, MAX_SCRIPTED.0).await? {
+                view.barrier().await?;
+                if view.keys().dirty().iter().all(|key| keys.contains(key)) {
+                    return Ok(());
+                }
+            } else if !std::mem::take(&mut is_small) {
+                break;
+            }
+        }
+        Err(Code::Busy.because(format!(
+            "L1 denies CLIENT PAUSE, and {} keeps adding keys or rewriting more than the {MAX_SCRIPTED} that one script may read. Checkpoint when it is quieter, or allow that command.",
+            self.id()
+        )))
     }
 
     /// Refuses, before any value is read, an agent whose changed keys alone are over the quota.

@@ -24,11 +24,13 @@ pub(crate) struct Details {
     pub(crate) metadata: Option<Box<RawValue>>,
     pub(crate) pinned: bool,
     pub(crate) idempotency_key: Option<Vec<u8>>,
+    /// Do without the secondary if it is unavailable.
+    pub(crate) allow_degraded: bool,
 }
 
 impl From<Kind> for Details {
     fn from(kind: Kind) -> Self {
-        Self { kind, subtask: None, metadata: None, pinned: false, idempotency_key: None }
+        Self { kind, subtask: None, metadata: None, pinned: false, idempotency_key: None, allow_degraded: false }
     }
 }
 
@@ -77,7 +79,7 @@ impl Held {
             in_secondary: false,
             record: self.engine.stores.keyring.encode(&record),
         };
-        Ok(Stored { row, record, record_from_secondary: false })
+        Ok(Stored { row, record, record_is_copy: false })
     }
 
     /// Commits a cut together with the agent's row and the events that `update` gives.
@@ -95,15 +97,21 @@ impl Held {
         let mut stored = self.number(view, cut.root, cut.at, details).await?;
         failpoint::reach("checkpoint.numbered");
         let filing = stored.row.filing();
-        if cut.goal == Goal::Checkpoint {
-            let Some(tally) = tallies[Store::Secondary] else { return Ok(None) };
+        if cut.goal != Goal::Inspect {
             let ttl = (stored.row.secondary_until - stored.row.created_at).num_milliseconds();
-            let (filed, marked) = tokio::join!(
-                engine.secondary().file(self.owner(), filing, &stored.row.record, ttl, tally, known_seq),
-                view.set_marker(Some(filing.seq), latest, self.lease_horizon(view)),
-            );
+            let file = async {
+                match tallies[Store::Secondary] {
+                    _ if cut.goal == Goal::Degraded => Ok(Filed::Done),
+                    Some(tally) => {
+                        engine.secondary().file(self.owner(), filing, &stored.row.record, ttl, tally, known_seq).await
+                    }
+                    None => Ok(Filed::ObjectsChanged),
+                }
+            };
+            let (filed, marked) =
+                tokio::join!(file, view.set_marker(Some(filing.seq), latest, self.lease_horizon(view)));
             match filed? {
-                Filed::Done => stored.row.in_secondary = true,
+                Filed::Done => stored.row.in_secondary = cut.goal == Goal::Checkpoint,
                 Filed::ObjectsChanged => {
                     self.draft().tallies[Store::Secondary] = None;
                     return Ok(None);
@@ -129,9 +137,11 @@ impl Held {
             return saved.map(|_| None);
         }
         failpoint::reach("checkpoint.committed");
-        if cut.goal == Goal::Checkpoint {
+        if cut.goal != Goal::Inspect {
             view.keys().checkpointed();
             self.draft().staged_bytes = 0;
+        }
+        if stored.row.in_secondary {
             // The caller need not wait: an unflagged record is as durable, and `reconcile` flags any that this misses.
             let agent = self.id().clone();
             self.engine.tasks.spawn(async move { engine.secondary().flag(&agent, filing).await });

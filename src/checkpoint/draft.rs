@@ -9,7 +9,7 @@ use crate::{
     engine::Held,
     error::{Code, Error, Result},
     format::{
-        Digest, Entry, NodeRef, Ttl, ValueType,
+        Digest, Entry, NodeRef, Sink, Ttl, ValueType,
         tree::{self, Change, Walk},
     },
     memory::{Key, Probe, Reading, View},
@@ -21,7 +21,7 @@ const CHANGES_PER_FOLD: usize = 16_384;
 
 #[derive(Default)]
 pub(crate) struct Draft {
-    /// The feed whose index says what has changed since `root` was read.
+    /// Of the `Keys` that say what has changed since `root` was read.
     epoch: u64,
     /// `None` if nothing has been read yet.
     pub(crate) root: Option<NodeRef>,
@@ -69,6 +69,23 @@ impl Revision {
         probes: Vec<Option<Probe>>,
     ) -> Result<Vec<Digest>> {
         let readings = view.read(batch, probes, &mut self.uploader).await?;
+        self.note(held, view, batch, readings).await
+    }
+
+    /// Reads keys at one instant, unless they take more than `limit` bytes. Returns whether it did.
+    pub(super) async fn read_instant(&mut self, held: &Held, view: &View, keys: &[Key], limit: u64) -> Result<bool> {
+        let Some(instant) = view.read_instant(keys, limit).await? else { return Ok(false) };
+        let mut objects = Vec::new();
+        let readings = instant
+            .values
+            .into_iter()
+            .map(|value| value.map_or(Reading::Gone, |value| value.into_reading(&mut objects)));
+        let readings = readings.collect();
+        self.uploader.put(objects).await?;
+        self.note(held, view, keys, readings).await.map(|_| true)
+    }
+
+    async fn note(&mut self, held: &Held, view: &View, batch: &[Key], readings: Vec<Reading>) -> Result<Vec<Digest>> {
         let mut unreported = Vec::new();
         {
             let mut keys = view.keys();
@@ -86,8 +103,11 @@ impl Revision {
                         let is_dump = probe.value_type == ValueType::Dump;
                         unreported.extend(is_dump.then(|| value.digest()));
                         // An expired key is reported only once Redis gets round to deleting it.
-                        let due =
-                            [own_expiry, field_expiries.as_ref().map(|(_, earliest)| *earliest), is_dump.then_some(0)];
+                        let due = [
+                            own_expiry,
+                            field_expiries.as_ref().map(|(_, earliest)| *earliest),
+                            (is_dump || !view.is_tracked()).then_some(0),
+                        ];
                         keys.recheck_from(key, due.into_iter().flatten().min());
                         let field_expiries = field_expiries.map(|(blob, _)| Box::new(blob));
                         self.changes.push(Change::put(Entry {
@@ -129,10 +149,11 @@ impl Held {
     /// Starts a revision whose objects go to `stores`.
     pub(super) async fn revise(&mut self, view: &View, stores: &'static [Store]) -> Result<Revision> {
         self.load_classes(view).await?;
-        if self.draft().root.is_none() || self.draft().epoch != view.epoch() {
+        let epoch = view.keys().epoch;
+        if self.draft().root.is_none() || self.draft().epoch != epoch {
             // Every object of a tree built from nothing is looked for in the stores, so their tallies now are a sound start.
             view.keys().start_over();
-            *self.draft() = Draft { epoch: view.epoch(), ..Draft::default() };
+            *self.draft() = Draft { epoch, ..Draft::default() };
             for store in stores {
                 self.draft().tallies[*store] = Some(self.engine.stores.objects(*store).tally(self.owner()).await?);
             }

@@ -1,35 +1,25 @@
-//! Using old checkpoints without restoring them: diff, read, fork and pin.
+//! Using old checkpoints without restoring them: diff, fork and pin.
 
 use std::{collections::HashSet, sync::Arc};
-
-use base64::{Engine as _, engine::general_purpose::STANDARD};
-use serde_json::{Value, json};
 
 use super::{Details, Goal};
 use crate::{
     agent_id::AgentId,
-    engine::{Engine, Held},
+    engine::Engine,
     error::{Code, Result},
-    format::{
-        Blob, Element, ElementReader, Entry, NodeRef, ValueType,
-        tree::{self, Difference, Walk},
-    },
+    format::tree::{self, Difference, Walk},
     store::{
-        Fetcher, Plan, Store,
+        Fetcher, OBJECTS_PER_FETCH, Plan, Store,
         postgres::{AgentRow, NewEvent, Update},
     },
     text,
-    types::{Checkpoint, Diff, DiffQuery, Encoding, ForkRequest, KeyValue, Kind, ReadRequest, Recovery, State, Values},
+    types::{Checkpoint, Diff, DiffQuery, ForkRequest, Kind, Recovery, State},
 };
 
-const MAX_READ_KEYS: usize = 10_000;
-const VALUES_PER_FETCH: usize = 256;
 const MAX_DIFF_NAMES: u32 = 100_000;
-/// What an item adds to an answer beside its name and value.
-const ITEM_OVERHEAD: u64 = 64;
 
 impl Engine {
-    fn reader(&self, agent: &AgentRow) -> Fetcher {
+    pub(crate) fn reader(&self, agent: &AgentRow) -> Fetcher {
         Fetcher::new(self.stores.clone(), agent.owner.clone(), Plan::READ)
     }
 
@@ -61,58 +51,6 @@ impl Engine {
         Ok(diff)
     }
 
-    pub(crate) async fn read(&self, id: &AgentId, request: ReadRequest) -> Result<Values> {
-        if request.keys.len() > MAX_READ_KEYS {
-            return Err(Code::TooLarge.because(format!(
-                "`keys` has {} names, and the limit is {MAX_READ_KEYS}. Read them in several calls.",
-                request.keys.len()
-            )));
-        }
-        let agent = self.row(id).await?;
-        let (record, fetcher) = (self.stored(&agent, request.seq).await?.record, self.reader(&agent));
-        let mut entries = self.select(&fetcher, record.root, &request).await?;
-        entries.sort_by(|a, b| a.key.cmp(&b.key));
-        entries.dedup_by(|a, b| a.key == b.key);
-        let mut items = Vec::new();
-        for entries in entries.chunks(VALUES_PER_FETCH) {
-            let blobs: Vec<&Blob> = entries.iter().filter(|_| !request.names_only).map(|entry| &entry.value).collect();
-            let mut contents = Blob::read_all(&blobs, &fetcher).await?.into_iter();
-            for entry in entries {
-                let value =
-                    contents.next().map_or(Ok(Value::Null), |content| render(entry, &content, request.encoding))?;
-                let key = encode(&entry.key, request.encoding);
-                items.push(KeyValue { key, r#type: entry.value_type.to_string(), bytes: entry.value.len(), value });
-            }
-        }
-        Ok(Values { seq: record.seq, items })
-    }
-
-    async fn select(&self, fetcher: &Fetcher, root: NodeRef, request: &ReadRequest) -> Result<Vec<Entry>> {
-        let (limit, mut bytes) = (self.settings.api.max_read, 0u64);
-        let mut admit = |entries: &[Entry]| {
-            let size =
-                |entry: &Entry| ITEM_OVERHEAD + if request.names_only { entry.key.len() as u64 } else { entry.size() };
-            bytes = entries.iter().map(size).fold(bytes, u64::saturating_add);
-            if bytes <= limit.0 {
-                return Ok(());
-            }
-            let (size, limit) = (text::size(bytes), text::size(limit.0));
-            Err(Code::TooLarge.because(format!("These keys hold at least {size}, and `api.max_read` is {limit}. Read fewer at a time, or fork the checkpoint.")))
-        };
-        let mut entries =
-            tree::find(fetcher, root, &request.keys.iter().map(String::as_bytes).collect::<Vec<_>>()).await?;
-        admit(&entries)?;
-        if let Some(prefix) = &request.prefix {
-            let mut walk = Walk::new(root);
-            while let Some(mut more) = walk.next(fetcher).await? {
-                more.retain(|entry| entry.key.starts_with(prefix.as_bytes()));
-                admit(&more)?;
-                entries.extend(more);
-            }
-        }
-        Ok(entries)
-    }
-
     pub(crate) async fn pin(
         self: &Arc<Self>,
         id: &AgentId,
@@ -120,11 +58,13 @@ impl Engine {
         pinned: bool,
         fence: Option<u64>,
     ) -> Result<Checkpoint> {
-        let held = self.hold(id).await?;
+        let mut held = self.hold(id).await?;
         held.ensure_fence(fence)?;
         let mut stored = self.stored(&held.row, Some(seq)).await?;
         stored.row.pinned = pinned;
         self.postgres().update_checkpoint(held.owner(), &stored.row).await?;
+        // A new version of the agent's row has the archive take note of its pins.
+        held.save(Update::default()).await?;
         Ok(stored.describe(held.row.now()))
     }
 
@@ -158,7 +98,12 @@ impl Engine {
         if target.row.latest.is_some() || view.has_keys().await? {
             return Err(exists());
         }
-        copy_objects(&source, &target, record.root).await?;
+        let (fetcher, mut walk, mut seen) = (source.fetcher(Plan::READ_LOCKED), Walk::new(record.root), HashSet::new());
+        while let Some(ids) = walk.next_objects(&fetcher, &mut seen).await? {
+            for ids in ids.chunks(OBJECTS_PER_FETCH) {
+                self.stores.objects(Store::Postgres).add(target.owner(), fetcher.sealed(ids).await?).await?;
+            }
+        }
         drop(source);
 
         view.keys().new_bytes = 0;
@@ -173,38 +118,4 @@ impl Engine {
         let restored = target.overwrite(&mut view, verified, State::Active).await?;
         target.hand_over(restored, "restored").await
     }
-}
-
-async fn copy_objects(source: &Held, target: &Held, root: NodeRef) -> Result<()> {
-    let (fetcher, mut walk, mut seen) = (source.fetcher(Plan::READ_LOCKED), Walk::new(root), HashSet::new());
-    while let Some(ids) = walk.next_objects(&fetcher, &mut seen).await? {
-        for ids in ids.chunks(128) {
-            target.engine.stores.objects(Store::Postgres).add(target.owner(), fetcher.sealed(ids).await?).await?;
-        }
-    }
-    Ok(())
-}
-
-fn encode(bytes: &[u8], encoding: Encoding) -> String {
-    match encoding {
-        Encoding::Text => text::escaped(bytes),
-        Encoding::Base64 => STANDARD.encode(bytes),
-    }
-}
-
-fn render(entry: &Entry, content: &[u8], encoding: Encoding) -> Result<Value> {
-    if matches!(entry.value_type, ValueType::String | ValueType::Dump) {
-        return Ok(encode(content, encoding).into());
-    }
-    let (mut reader, mut items) = (ElementReader::default(), Vec::new());
-    reader.push(entry.value_type, content, |element| {
-        items.push(match element {
-            Element::Item(item) => encode(item, encoding).into(),
-            Element::Field(field, value) => json!([encode(field, encoding), encode(value, encoding)]),
-            // As text, because JSON has no infinity.
-            Element::Scored(member, score) => json!([encode(member, encoding), format!("{score:?}")]),
-        });
-    });
-    reader.finish()?;
-    Ok(items.into())
 }

@@ -41,7 +41,7 @@ impl Held {
     }
 
     /// Mirrors what it can. What is left stays owed, and the next sweep tries again.
-    pub(super) async fn mirror_owed(&mut self, checkpoints: Vec<&mut Stored>) {
+    pub(crate) async fn mirror_owed(&mut self, checkpoints: Vec<&mut Stored>) {
         let mut seen = HashSet::new();
         for stored in checkpoints {
             if !stored.row.in_secondary

@@ -42,8 +42,8 @@ impl Engine {
             None => None,
             Some(Source::Secondary) => Some(Store::Secondary),
             Some(Source::Postgres) => Some(Store::Postgres),
-            Some(Source::Archive) => return Err(Code::InvalidRequest.because("This deployment has no archive. Use `secondary` or `postgres` for `from`, or leave it out.")),
-            Some(Source::L1) => return Err(Code::InvalidRequest.because("A restore writes to L1. Use `secondary` or `postgres` for `from`, or call resume to keep what L1 holds.")),
+            Some(Source::Archive) => Some(Store::Archive),
+            Some(Source::L1) => return Err(Code::InvalidRequest.because("A restore writes to L1. Use `secondary`, `postgres` or `archive` for `from`, or call resume to keep what L1 holds.")),
         };
         let mut held = self.hold(id).await?;
         held.ensure_fence(request.fence)?;
@@ -66,7 +66,7 @@ impl Held {
         let record = verified.stored.record.clone();
         let appended = self.row.latest != Some(record.seq);
         if appended {
-            // It may have been verified from the secondary alone, and what is appended must be whole in PostgreSQL.
+            // It may have been verified from another store alone, and what is appended must be whole in PostgreSQL.
             self.fetcher(Plan::READ_LOCKED).fill(Store::Postgres, record.root, &mut HashSet::new()).await?;
         }
         view.barrier().await?;
@@ -117,7 +117,7 @@ impl Held {
     /// Refuses a restore that would take L1 past its `maxmemory`. The draft is what it replaces.
     async fn ensure_room(&mut self, view: &View, bytes: u64) -> Result<()> {
         let replaced = self.draft().root.filter(|_| !view.keys().is_empty()).map_or(0, |live| live.bytes);
-        let (info, growth) = (self.engine.memory.link.info().await?, bytes.saturating_sub(replaced));
+        let (info, growth) = (view.info().await?, bytes.saturating_sub(replaced));
         let (used, limit) = (info.number::<u64>("used_memory"), info.number::<u64>("maxmemory"));
         if limit == 0 || growth <= limit.saturating_sub(used) {
             return Ok(());

@@ -8,7 +8,7 @@ use crate::{
     error::{Code, Result},
     format::{
         NodeRef,
-        tree::{self, Difference, Walk},
+        tree::{self, Difference},
     },
     memory::View,
     store::{
@@ -96,9 +96,7 @@ impl Held {
     /// Reads back what the salvage does not share with `safe`: it is about to be the only copy.
     async fn check_salvage(&self, root: NodeRef, safe: Option<NodeRef>) -> Result<()> {
         let (mut seen, cached) = (HashSet::new(), self.fetcher(Plan::READ));
-        if let Some(mut walk) = safe.map(Walk::new) {
-            while walk.next_objects(&cached, &mut seen).await?.is_some() {}
-        }
+        tree::mark(&cached, safe, &mut seen).await?;
         self.fetcher(Plan { cached: false, ..Plan::READ_LOCKED }).check(root, &mut seen).await
     }
 }

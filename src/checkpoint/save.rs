@@ -7,6 +7,7 @@ use base64::{Engine as _, engine::general_purpose::STANDARD};
 use super::{Details, Goal};
 use crate::{
     agent_id::AgentId,
+    config::Tier,
     engine::{Engine, Held, Stored, parsed},
     error::{Code, Error, Result},
     format::{NodeRef, Record},
@@ -18,7 +19,7 @@ use crate::{
 };
 
 pub(crate) const MAX_TEXT_BYTES: usize = 64 << 10;
-const MAX_METADATA_BYTES: usize = 1 << 20;
+pub(crate) const MAX_METADATA_BYTES: usize = 1 << 20;
 const MAX_IDEMPOTENCY_KEY_BYTES: usize = 255;
 /// One attempt for each store that may have lost objects, and one more.
 const MAX_ATTEMPTS: usize = 3;
@@ -41,7 +42,8 @@ impl Engine {
         idempotency_key: Option<Vec<u8>>,
     ) -> Result<Checkpoint> {
         let started = Instant::now();
-        let outcome = self.try_checkpoint(id, request, idempotency_key).await;
+        let attempt = || self.try_checkpoint(id, request.clone(), idempotency_key.clone());
+        let outcome = self.memory.primaries.patiently(attempt).await;
         metrics::record_save(started, &outcome);
         outcome
     }
@@ -52,16 +54,22 @@ impl Engine {
         request: CheckpointRequest,
         idempotency_key: Option<Vec<u8>>,
     ) -> Result<Checkpoint> {
-        let CheckpointRequest { subtask, metadata, allow_empty, pin, write, fence } = request;
+        let CheckpointRequest { subtask, metadata, allow_empty, allow_degraded, pin, write, fence } = request;
         ensure_fits("subtask", subtask.as_ref().map_or(0, String::len), MAX_TEXT_BYTES)?;
         ensure_fits("metadata", metadata.as_ref().map_or(0, |json| json.get().len()), MAX_METADATA_BYTES)?;
         ensure_fits("Idempotency-Key", idempotency_key.as_ref().map_or(0, Vec::len), MAX_IDEMPOTENCY_KEY_BYTES)?;
         let writes = write.into_iter().map(decode_write).collect::<Result<Vec<_>>>()?;
-        let details = Details { kind: Kind::Manual, subtask, metadata, pinned: pin, idempotency_key };
+        let details = Details { kind: Kind::Manual, subtask, metadata, pinned: pin, idempotency_key, allow_degraded };
 
         let mut held = self.hold_for_checkpoint(id, allow_empty || !writes.is_empty()).await?;
         let stored = match held.replay(&details).await? {
-            Some(earlier) => earlier,
+            Some(mut earlier) => {
+                // The first call may have done without the secondary, and this one asks for both stores.
+                if !earlier.row.in_secondary && !allow_degraded {
+                    held.mirror(&mut earlier, &mut Default::default()).await?;
+                }
+                earlier
+            }
             None => {
                 let events = held.admit(fence)?;
                 let mut view = held.view().await?;
@@ -77,8 +85,8 @@ impl Engine {
         };
         let checkpoint = stored.describe(held.row.now());
         drop(held);
-        if self.settings.checkpoint.await_bgsave {
-            self.secondary().snapshot().await?;
+        if self.settings.checkpoint.await_bgsave && stored.row.in_secondary {
+            self.secondary().snapshot(id).await?;
         }
         Ok(checkpoint)
     }
@@ -90,14 +98,10 @@ impl Engine {
                 "A policy makes {id} volatile, so it is never stored. Change the policy, or use another id."
             )));
         }
-        let has_keys = async {
-            if allow_empty || self.memory.view(id).await?.has_keys().await? {
-                Ok(())
-            } else {
-                Err(self.empty_state(id))
-            }
-        };
-        self.hold_or_add(id, has_keys).await
+        match allow_empty {
+            true => self.hold_or_add(id, std::future::ready(Ok(()))).await,
+            false => self.hold_if_it_has_keys(id, || self.empty_state(id)).await,
+        }
     }
 
     fn empty_state(&self, id: &AgentId) -> Error {
@@ -139,8 +143,25 @@ impl Held {
         allow_empty: bool,
         update: impl Fn(&Record) -> Update,
     ) -> Result<Stored> {
+        match self.take_for(Goal::Checkpoint, view, details, allow_empty, &update).await {
+            Err(error) if details.allow_degraded && error.blames(Tier::Secondary.title()) => {
+                view.barrier().await?;
+                self.take_for(Goal::Degraded, view, details, allow_empty, &update).await
+            }
+            outcome => outcome,
+        }
+    }
+
+    async fn take_for(
+        &mut self,
+        goal: Goal,
+        view: &mut View,
+        details: &Details,
+        allow_empty: bool,
+        update: impl Fn(&Record) -> Update,
+    ) -> Result<Stored> {
         for _ in 0..MAX_ATTEMPTS {
-            let cut = self.capture(view, Goal::Checkpoint).await?;
+            let cut = self.capture(view, goal).await?;
             self.ensure_intact(view)?;
             if cut.root.keys == 0 && !allow_empty {
                 return Err(self.engine.empty_state(self.id()));

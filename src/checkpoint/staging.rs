@@ -13,7 +13,7 @@ use crate::{
     agent_id::AgentId,
     engine::{Engine, Held},
     error::Result,
-    memory::{Index, Key, View},
+    memory::{Key, View},
     store::Store,
     types::State,
 };
@@ -40,11 +40,10 @@ pub(crate) async fn run(engine: Arc<Engine>) {
     loop {
         tokio::select! {
             _ = tick.tick(), if ready.is_empty() => {
-                let Some(index) = engine.memory.index() else { continue };
-                waiting.extend(index.take_changed());
+                waiting.extend(engine.memory.agents(|index| index.take_changed()));
                 let now = Instant::now();
                 failed.retain(|_, (retry_at, _)| *retry_at + LONGEST_RETRY > now);
-                waiting.retain(|id| match need(&engine, &index, id) {
+                waiting.retain(|id| match need(&engine, id) {
                     Need::Nothing => false,
                     Need::Later => true,
                     Need::Now => {
@@ -88,7 +87,9 @@ enum Need {
     Now,
 }
 
-fn need(engine: &Engine, index: &Index, id: &AgentId) -> Need {
+fn need(engine: &Engine, id: &AgentId) -> Need {
+    // A new feed reports every agent again.
+    let Some(index) = engine.memory.index(id) else { return Need::Nothing };
     let (settings, keys) = (&engine.settings, index.keys(id));
     let enrolled = engine.is_enrolled(id);
     let keys = keys.lock();
@@ -137,7 +138,7 @@ impl Held {
         let lease = self.state() == State::Active && self.row.lease_until.is_some();
         let read = async {
             for batch in in_tree_order(quiet).chunks(View::BATCH) {
-                self.give_way().await;
+                self.let_calls_end().await;
                 if self.is_wanted() {
                     break;
                 }
@@ -170,7 +171,7 @@ impl Held {
         Ok(())
     }
 
-    async fn give_way(&self) {
+    async fn let_calls_end(&self) {
         let started = Instant::now();
         while !self.engine.foreground.is_zero() && !self.is_wanted() && started.elapsed() < YIELD_FOR {
             tokio::time::sleep(Duration::from_millis(2)).await;

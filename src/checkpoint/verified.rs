@@ -11,7 +11,7 @@ use crate::{
     format::{self, Piece},
     memory::{Lifetimes, View, Writer},
     metrics::METRICS,
-    store::{Fetcher, Plan, Store},
+    store::{Fetcher, Plan, Store, postgres::CheckpointRow},
     types::{Skipped, Source},
 };
 
@@ -51,36 +51,64 @@ impl Verified {
 
 impl Held {
     /// Verifies checkpoint `seq` from the first store that has it whole, or from `only`, and checks that `view`'s server can load it.
-    pub(crate) async fn verify(&mut self, view: &View, seq: Option<u64>, only: Option<Store>) -> Result<Verified> {
-        let row = self.engine.checkpoint_row(&self.row, seq).await?;
-        let seq = row.seq;
-        let verified = match self.engine.open(self.owner(), row).await {
-            Ok(stored) => self.read_through(view, stored, only).await,
-            Err(error) => Err(error),
+    pub(crate) async fn verify(&mut self, view: &View, seq: Option<u64>, mut only: Option<Store>) -> Result<Verified> {
+        let (seq, stored) = match self.engine.checkpoint_row(&self.row, seq).await {
+            Ok(row) => (row.seq, self.engine.open(self.owner(), row).await),
+            Err(error) => match seq.filter(|_| error.code == Code::NotFound && self.engine.stores.archive.is_set()) {
+                Some(seq) if only.is_none_or(|only| only == Store::Archive) => {
+                    only = Some(Store::Archive);
+                    (seq, self.dropped(seq).await.transpose().ok_or(error)?)
+                }
+                _ => return Err(error),
+            },
         };
+        let verified = async { self.read_through(view, stored?, only).await }.await;
         match verified {
             Err(error) if error.code == Code::Corrupt => Err(self.explain_corruption(seq, only, error).await),
             outcome => outcome,
         }
     }
 
+    /// A checkpoint that retention has dropped, if the archive has it. Its row is in no table: a restore appends a new one.
+    async fn dropped(&self, seq: u64) -> Result<Option<Stored>> {
+        let record = self.engine.stores.archived_record(self.id(), seq).await?.filter(|_| self.row.latest > Some(seq));
+        Ok(record.map(|record| {
+            let (kind, created_at) = (record.kind.to_string(), record.created_at);
+            let row = CheckpointRow {
+                seq,
+                kind,
+                created_at,
+                pinned: false,
+                secondary_until: created_at,
+                in_secondary: false,
+                record: Vec::new(),
+            };
+            Stored { row, record, record_is_copy: false }
+        }))
+    }
+
     async fn read_through(&mut self, view: &View, mut stored: Stored, only: Option<Store>) -> Result<Verified> {
-        if stored.record_from_secondary {
+        if stored.record_is_copy {
             self.engine.postgres().update_checkpoint(self.owner(), &stored.row).await?;
         }
-        let (unusable, secondary_down) = if only == Some(Store::Postgres) {
-            (None, false)
-        } else {
-            self.secondary_record_fault(&mut stored).await?
+        let (seq, stores) = (stored.row.seq, &self.engine.stores);
+        if only == Some(Store::Archive) && stores.archived_record(self.id(), seq).await?.is_none() {
+            return Err(Code::NotFound.because(format!(
+                "Checkpoint {seq} of {} is not in the archive. Run `stillpoint archive`, or leave `from` out.",
+                self.id()
+            )));
+        }
+        let (unusable, secondary_down) = match only {
+            Some(Store::Postgres | Store::Archive) => (None, false),
+            _ => self.secondary_record_fault(&mut stored).await?,
         };
-        let (order, expected): (&[Store], &[Store]) = match (only, &unusable) {
-            (Some(Store::Secondary), Some(error)) => return Err(error.clone()),
-            (Some(Store::Secondary), None) => (&[Store::Secondary], &[Store::Secondary]),
-            (Some(Store::Postgres), _) => (&[Store::Postgres], &[Store::Postgres]),
-            (None, Some(_)) => (Plan::READ.order, Plan::READ.expected),
-            (None, None) => (Store::BOTH, Store::BOTH),
+        let plan = match (only, &unusable) {
+            (Some(_), Some(error)) => return Err(error.clone()),
+            (Some(store), None) => Plan::only(store),
+            (None, Some(_)) => Plan::READ,
+            (None, None) => Plan::FASTEST,
         };
-        let fetcher = Arc::new(self.fetcher(Plan { order, expected, thorough: false, repair: true, cached: false }));
+        let fetcher = Arc::new(self.fetcher(Plan { repair: true, cached: false, ..plan }));
         let root = stored.record.root;
         let kib = root.bytes.saturating_add(root.keys.saturating_mul(KEY_OVERHEAD)) >> 10;
         let mut kept = u32::try_from(kib)
@@ -96,11 +124,12 @@ impl Held {
         if findings.repaired > 0 {
             self.draft().tallies = Default::default();
         }
-        let reason = unusable.map(|error| error.detail).or(findings.faults[Store::Secondary].clone());
-        let skipped: Vec<Skipped> =
-            reason.map(|reason| Skipped { source: Source::Secondary, reason }).into_iter().collect();
-        let source =
-            if findings.served[Store::Postgres] || !skipped.is_empty() { Source::Postgres } else { Source::Secondary };
+        let mut skipped = findings.skipped();
+        if let Some(error) = unusable {
+            skipped.retain(|skipped| skipped.source != Source::Secondary);
+            skipped.insert(0, Skipped { source: Source::Secondary, reason: error.detail });
+        }
+        let source = findings.source().into();
         let secondary_down = secondary_down || findings.unreachable[Store::Secondary].is_some();
         Ok(Verified { stored, source, skipped, secondary_down, fetcher, kept })
     }
@@ -139,7 +168,11 @@ impl Held {
         self.draft().tallies = Default::default();
         let verb = if self.state() == crate::types::State::Active { "restore" } else { "resume" };
         let fix = match only {
-            Some(store) => format!("Leave `from` out to fall back on {} and repair this copy.", store.other()),
+            Some(Store::Secondary) => "Leave `from` out to fall back on postgres and repair this copy.".to_owned(),
+            Some(Store::Postgres) => "Leave `from` out to fall back on secondary and repair this copy.".to_owned(),
+            Some(Store::Archive) => {
+                "Run `stillpoint verify`, which repairs it from any store that has a good copy.".to_owned()
+            }
             None => match self.newest_good_before(seq).await {
                 Ok(Some(older)) => {
                     format!("The newest older checkpoint that verifies is {older}: {verb} with `seq` {older}.")

@@ -45,6 +45,9 @@ pub(super) enum Command {
         /// Accept an agent with no keys
         #[arg(long)]
         allow_empty: bool,
+        /// If the secondary is down, commit to PostgreSQL alone and backfill later
+        #[arg(long)]
+        allow_degraded: bool,
         /// Keep it from retention
         #[arg(long)]
         pin: bool,
@@ -59,7 +62,7 @@ pub(super) enum Command {
         /// The checkpoint [default: the latest]
         #[arg(long)]
         seq: Option<u64>,
-        /// Read from this store only: secondary or postgres
+        /// Read from this store only: secondary, postgres or archive
         #[arg(long, value_name = "STORE")]
         from: Option<Source>,
     },
@@ -93,6 +96,17 @@ pub(super) enum Command {
         #[arg(long)]
         seq: Option<u64>,
         /// Give names and values in base64
+        #[arg(long)]
+        base64: bool,
+    },
+    /// Print keys from L1, else from the first store that has the latest checkpoint
+    State {
+        /// The agent's id
+        agent: String,
+        /// Key names
+        #[arg(required = true)]
+        keys: Vec<String>,
+        /// Give values in base64
         #[arg(long)]
         base64: bool,
     },
@@ -138,11 +152,12 @@ impl Command {
     pub(super) async fn run(self, global: &Global) -> Outcome {
         let client = global.client()?;
         match self {
-            Self::Checkpoint { target, subtask, metadata, allow_empty, pin, idempotency_key } => {
+            Self::Checkpoint { target, subtask, metadata, allow_empty, allow_degraded, pin, idempotency_key } => {
                 let request = CheckpointRequest {
                     subtask,
                     metadata,
                     allow_empty,
+                    allow_degraded,
                     pin,
                     fence: target.fence,
                     ..Default::default()
@@ -173,11 +188,16 @@ impl Command {
             Self::Show { agent, seq: Some(seq) } => global.show(client.show(&agent, seq), output::checkpoint).await,
             Self::Show { agent, seq: None } => global.show(client.agent(&agent), output::agent).await,
             Self::Read { agent, keys, prefix, seq, base64 } => {
-                let (names_only, encoding) =
-                    (keys.is_empty() && prefix.is_none(), if base64 { Encoding::Base64 } else { Encoding::Text });
+                let (names_only, encoding) = (keys.is_empty() && prefix.is_none(), encoding(base64));
                 let request =
                     ReadRequest { seq, keys, prefix: prefix.or(names_only.then(String::new)), names_only, encoding };
                 global.show(client.read(&agent, &request), values).await
+            }
+            Self::State { agent, keys, base64 } => {
+                let keys: Vec<&str> = keys.iter().map(String::as_str).collect();
+                global
+                    .check(client.state(&agent, &keys, encoding(base64)), state, |it| it.source != Origin::Unknown)
+                    .await
             }
             Self::Diff { agent, from, to, limit } => {
                 global.show(client.diff(&agent, &DiffQuery { from, to, limit: Some(limit) }), diff).await
@@ -214,14 +234,38 @@ fn history(page: &Page<Checkpoint>) -> String {
     output::paged(table, page.items.len(), "checkpoints", &page.next)
 }
 
-fn values(values: &Values) -> String {
-    let value = |item: &KeyValue| match &item.value {
+fn encoding(base64: bool) -> Encoding {
+    if base64 { Encoding::Base64 } else { Encoding::Text }
+}
+
+fn cell(value: &serde_json::Value) -> String {
+    match value {
         serde_json::Value::Null => String::new(),
         serde_json::Value::String(text) => output::short(text),
         other => output::short(&other.to_string()),
-    };
-    let rows =
-        values.items.iter().map(|item| [item.key.clone(), item.r#type.clone(), text::size(item.bytes), value(item)]);
+    }
+}
+
+fn state(state: &AgentState) -> String {
+    let head = [
+        ("source", format!("{}{}", state.source, if state.verified { ", verified" } else { "" })),
+        ("checkpoint", state.seq.map(|seq| seq.to_string()).unwrap_or_default()),
+        ("age", state.age_seconds.map(|age| format!("{age:.0} s")).unwrap_or_default()),
+    ];
+    let rows = state
+        .values
+        .iter()
+        .zip(state.types.values())
+        .map(|((key, value), kind)| [key.clone(), kind.clone(), cell(value)]);
+    let table = output::paged(output::table(["KEY", "TYPE", "VALUE"], rows), state.values.len(), "values", &None);
+    format!("{}\n\n{table}", output::fields(head.into_iter().chain(output::skipped(&state.skipped))))
+}
+
+fn values(values: &Values) -> String {
+    let rows = values
+        .items
+        .iter()
+        .map(|item| [item.key.clone(), item.r#type.clone(), text::size(item.bytes), cell(&item.value)]);
     output::paged(
         output::table(["KEY", "TYPE", "SIZE", "VALUE"], rows),
         values.items.len(),

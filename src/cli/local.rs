@@ -22,7 +22,7 @@ pub(super) enum Command {
         /// How logs are written [default: text]
         #[arg(long)]
         log_format: Option<LogFormat>,
-        /// First refill a PostgreSQL that was lost, or is too old, from the secondary
+        /// First refill a PostgreSQL that was lost, or is too old, from the archive and the secondary
         #[arg(long)]
         rebuild: bool,
     },

@@ -19,11 +19,19 @@ pub(super) enum Command {
         /// Only this agent
         agent: Option<String>,
     },
-    /// Restart servers that were given up on, finish interrupted work, and refill the secondary
+    /// Restart servers that were given up on, finish interrupted work, refill the secondary, and drop stale cache entries
     Reconcile {
-        /// Refill a PostgreSQL that was lost, or is too old, from the secondary
+        /// Refill a PostgreSQL that was lost, or is too old, from the archive and the secondary
         #[arg(long)]
         rebuild: bool,
+    },
+    /// Copy to the archive what it lacks now, and move old chunks there
+    Archive {
+        /// Only this agent
+        agent: Option<String>,
+        /// Write the chains anew from PostgreSQL, after `verify` has found a changed or missing record
+        #[arg(long)]
+        repair: bool,
     },
     /// Put every checkpoint under the first of `encryption.keys`, so that the others can go
     Rekey,
@@ -72,6 +80,18 @@ impl Command {
                 };
                 global.check(client.compact(&ScopeRequest { agent }), summary, |it| it.errors.is_empty()).await
             }
+            Self::Archive { agent, repair } => {
+                let summary = |it: &Archiving| {
+                    let done = format!(
+                        "Archived {} checkpoints and {} events, and moved {} chunks out of PostgreSQL.",
+                        it.checkpoints, it.events, it.chunks_moved
+                    );
+                    output::with_lines(done, &it.errors)
+                };
+                global
+                    .check(client.archive(&ArchiveRequest { agent, repair }), summary, |it| it.errors.is_empty())
+                    .await
+            }
             Self::Rekey => {
                 let summary = |it: &Rekeying| {
                     let rest = if it.errors.is_empty() {
@@ -92,8 +112,8 @@ impl Command {
                         format!("{} checkpoints copied to the secondary and {} to PostgreSQL", it.refilled, it.rebuilt);
                     output::with_lines(
                         format!(
-                            "Reconciled: {copied}, {} interrupted operations finished, {} undone.",
-                            it.finished, it.undone
+                            "Reconciled: {copied}, {} interrupted operations finished, {} undone, {} stale cache entries dropped.",
+                            it.finished, it.undone, it.stale_entries
                         ),
                         &it.errors,
                     )
@@ -127,6 +147,7 @@ fn status(status: &Status) -> String {
         [
             server.name.clone(),
             state.to_owned(),
+            server.breaker.to_string(),
             server.address.clone(),
             server.version.clone().unwrap_or_default(),
             used,
@@ -136,7 +157,7 @@ fn status(status: &Status) -> String {
         ]
     };
     let servers = output::table(
-        ["SERVER", "STATE", "ADDRESS", "VERSION", "USED", "DISK", "RESTARTS", ""],
+        ["SERVER", "STATE", "BREAKER", "ADDRESS", "VERSION", "USED", "DISK", "RESTARTS", ""],
         status.servers.iter().map(server),
     );
     let known = |value: String| {
@@ -159,6 +180,13 @@ fn status(status: &Status) -> String {
         ("outbox", known(format!("{} waiting", status.outbox_backlog.unwrap_or(0)))),
         ("last scrub", run(&status.last_scrub)),
         ("last drill", run(&status.last_drill)),
+        (
+            "last archiving",
+            status
+                .archive_backlog
+                .map(|count| format!("{}; {count} checkpoints waiting", run(&status.last_archive)))
+                .unwrap_or_default(),
+        ),
     ]);
     format!("{heading}\n\n{servers}\n\n{facts}")
 }

@@ -10,7 +10,7 @@ use serde::Serialize;
 use super::{Global, Outcome};
 use crate::{
     text,
-    types::{Agent, Checkpoint, Recovery},
+    types::{Agent, Checkpoint, Recovery, Skipped},
 };
 
 /// Longer text is cut in a table's cell. `--json` has it whole.
@@ -55,6 +55,18 @@ pub(super) fn progress(steps: Option<usize>) -> ProgressBar {
         Some(steps) => (ProgressBar::new(steps as u64), "{bar:30} {pos}/{len} {msg} {elapsed}"),
         None => (ProgressBar::new_spinner(), "{spinner} working {elapsed}"),
     };
+    styled(bar, template)
+}
+
+/// It clears itself when it is dropped.
+pub(super) fn bytes_progress(total: Option<u64>) -> ProgressBar {
+    match total {
+        Some(total) => styled(ProgressBar::new(total), "{bar:30} {bytes}/{total_bytes} {elapsed}"),
+        None => styled(ProgressBar::new_spinner(), "{spinner} {bytes} {elapsed}"),
+    }
+}
+
+fn styled(bar: ProgressBar, template: &str) -> ProgressBar {
     bar.set_style(ProgressStyle::with_template(template).unwrap_or_else(|_| ProgressStyle::default_spinner()));
     bar.enable_steady_tick(Duration::from_millis(200));
     bar
@@ -135,11 +147,11 @@ pub(super) fn recovery(recovery: &Recovery) -> String {
                 .unwrap_or_default(),
         ),
     ];
-    fields(
-        head.into_iter().chain(
-            recovery.skipped.iter().map(|skipped| ("skipped", format!("{}: {}", skipped.source, skipped.reason))),
-        ),
-    )
+    fields(head.into_iter().chain(skipped(&recovery.skipped)))
+}
+
+pub(super) fn skipped(all: &[Skipped]) -> impl Iterator<Item = (&'static str, String)> {
+    all.iter().map(|skipped| ("skipped", format!("{}: {}", skipped.source, skipped.reason)))
 }
 
 pub(super) fn state(agent: &Agent) -> String {

@@ -45,6 +45,7 @@ pub(super) fn settings(settings: &Settings) -> Result<()> {
         self::tier(settings, tier)?;
     }
     lifecycle(settings)?;
+    archive(&settings.archive)?;
     url("postgres.url", &settings.postgres.url, &["postgres", "postgresql"])?;
     url("notify.webhook_url", &settings.notify.webhook_url, &["http", "https"])?;
     ensure!(
@@ -72,12 +73,21 @@ pub(super) fn settings(settings: &Settings) -> Result<()> {
         ("lifecycle.active_ttl", settings.lifecycle.active_ttl),
         ("lifecycle.extend_by", settings.lifecycle.extend_by),
         ("retention.secondary", settings.retention.secondary),
+        ("cache.default_ttl", settings.cache.default_ttl),
+        ("cache.event_timeout", settings.cache.event_timeout),
         ("notify.timeout", settings.notify.timeout),
     ] {
         ensure!(span >= Span::millis(100), "{name} is {span}; use at least 100ms");
     }
     let level = &settings.log.level;
     ensure!(level.parse::<tracing::Level>().is_ok(), "log.level is {level:?}; use error, warn, info, debug or trace");
+    for budget in &settings.cache.budgets {
+        ensure!(
+            budget.events.is_some() || budget.age.is_some(),
+            "the budget for `{}` has no limit; give it `events` or `age`",
+            budget.sources
+        );
+    }
     for policy in &settings.policies {
         ensure!(
             !(policy.volatile && (policy.schedule.is_some() || policy.on_shutdown)),
@@ -105,6 +115,29 @@ fn lifecycle(settings: &Settings) -> Result<()> {
     Ok(())
 }
 
+fn archive(archive: &super::Archive) -> Result<()> {
+    let plain = |text: &str| {
+        url::Url::parse(text).ok().filter(|url| {
+            url.username().is_empty() && url.password().is_none() && url.query().is_none() && url.fragment().is_none()
+        })
+    };
+    let usable = |url: url::Url| {
+        if url.scheme() == "s3" { url.has_host() } else { url.scheme() == "file" && url.to_file_path().is_ok() }
+    };
+    ensure!(
+        archive.url.as_deref().is_none_or(|url| plain(url).is_some_and(usable)),
+        "archive.url is not file:///absolute/path or s3://bucket/prefix; percent-encode any of # ? @ in it, and give keys in archive.access_key_id and archive.secret_access_key"
+    );
+    ensure!(
+        archive
+            .endpoint
+            .as_deref()
+            .is_none_or(|url| plain(url).is_some_and(|url| ["http", "https"].contains(&url.scheme()))),
+        "archive.endpoint is not an https:// or http:// URL with no credentials in it"
+    );
+    Ok(())
+}
+
 fn url(name: &str, url: &Option<Secret>, schemes: &[&str]) -> Result<()> {
     let Some(url) = url else { return Ok(()) };
     match url::Url::parse(url.expose()) {
@@ -120,6 +153,18 @@ fn tier(settings: &Settings, tier: Tier) -> Result<()> {
         section.ca_file.is_none() || section.url.as_ref().is_some_and(|url| url.expose().starts_with("rediss:")),
         "{tier}.ca_file needs a {tier}.url that starts with rediss://"
     );
+    let guides = usize::from(section.sentinel.is_some()) + usize::from(!section.seeds.is_empty());
+    ensure!(guides < 2, "{tier}.seeds is for a cluster and {tier}.sentinel for Sentinel; remove one");
+    ensure!(
+        guides == 0 || section.url.is_some(),
+        "{tier}.seeds and {tier}.sentinel need a {tier}.url that names one of the servers, with its credentials"
+    );
+    if let Some(sentinel) = &section.sentinel {
+        ensure!(!sentinel.urls.is_empty(), "{tier}.sentinel.urls is empty; list the Sentinels, as redis://host:26379");
+        for one in &sentinel.urls {
+            url(&format!("one of {tier}.sentinel.urls"), &Some(one.clone()), &["redis", "rediss"])?;
+        }
+    }
     let prefix = settings.prefix(tier);
     ensure!(
         (1..=64).contains(&prefix.len())
@@ -187,6 +232,11 @@ mod tests {
             ("l1: {url: 'redis://:hunter2#x@host'}", "percent-encode"),
             ("lifecycle: {warn_after: 20d}", "warn_after (20d) must be less than lifecycle.stale_after (14d)"),
             ("l1: {url: 'redis://host', ca_file: ca.pem}", "rediss://"),
+            ("l1: {seeds: ['host:7000']}", "need a l1.url"),
+            ("l2: {url: 'redis://host', sentinel: {name: a, urls: [':hunter2@host']}}", "l2.sentinel.urls"),
+            ("archive: {url: 's3://me:hunter2@bucket'}", "archive.access_key_id"),
+            ("archive: {url: 'file://relative/path'}", "file:///absolute/path"),
+            ("cache: {budgets: [{sources: '*'}]}", "no limit"),
             ("policies: [{agents: '*', volatile: true, on_shutdown: true}]", "never checkpointed"),
         ] {
             let settings = crate::config::load::parse(yaml.as_bytes()).unwrap();

@@ -1,11 +1,11 @@
-//! Rules for the agents whose id matches a pattern.
+//! Rules for the agents, and the sources of cache entries, whose names match a pattern.
 
 use std::{convert::Infallible, fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};
 use wildmatch::WildMatch;
 
-use super::{Schedule, Size, units::written_as_text};
+use super::{Schedule, Size, Span, units::written_as_text};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -19,6 +19,16 @@ pub(crate) struct Policy {
     #[serde(default)]
     pub(crate) exclude: Vec<Pattern>,
     pub(crate) max_bytes: Option<Size>,
+}
+
+/// How far behind its source a cache entry may be, and still be fresh. It must be within each limit that is given.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Budget {
+    pub(crate) sources: Pattern,
+    pub(crate) events: Option<u64>,
+    /// Since the first change that the entry lacks.
+    pub(crate) age: Option<Span>,
 }
 
 /// `*` stands for any run of characters and `?` for one. Nothing else is special.

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Env, Secret, Size};
+use super::{Env, Secret, Size, units::written_as_text};
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash, strum::Display, strum::IntoStaticStr)]
 #[strum(serialize_all = "lowercase")]
@@ -20,11 +20,48 @@ pub(crate) struct TierSettings {
     pub(crate) url: Option<Secret>,
     pub(crate) password: Option<Secret>,
     pub(crate) ca_file: Option<std::path::PathBuf>,
+    pub(crate) seeds: Vec<Seed>,
+    pub(crate) sentinel: Option<Sentinel>,
     pub(crate) port: Option<u16>,
     pub(crate) prefix: Option<String>,
     pub(crate) maxmemory: Option<Size>,
     pub(crate) save: Option<Vec<String>>,
     pub(crate) directives: BTreeMap<String, serde_json::Value>,
+}
+
+/// A node of a cluster, to ask if the one in `url` is down.
+#[derive(Clone, Debug, PartialEq)]
+pub(crate) struct Seed {
+    pub(crate) host: String,
+    pub(crate) port: u16,
+}
+
+impl std::str::FromStr for Seed {
+    type Err = &'static str;
+
+    fn from_str(text: &str) -> Result<Self, Self::Err> {
+        let parts = text.rsplit_once(':').filter(|(host, _)| !host.is_empty() && !host.contains(['/', '@']));
+        let seed = parts.and_then(|(host, port)| {
+            Some(Self { host: host.trim_matches(['[', ']']).to_owned(), port: port.parse().ok()? })
+        });
+        seed.ok_or("a seed is host:port; the credentials come from the tier's `url`")
+    }
+}
+
+impl std::fmt::Display for Seed {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}:{}", self.host, self.port)
+    }
+}
+
+written_as_text!(Seed, "host:port");
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Sentinel {
+    /// The name under which the Sentinels monitor the primary.
+    pub(crate) name: String,
+    pub(crate) urls: Vec<Secret>,
 }
 
 /// A directive that a tier's guarantee rests on.

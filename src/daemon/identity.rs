@@ -4,8 +4,9 @@ use anyhow::{Result, bail, ensure};
 
 use crate::{
     config::{Settings, Tier},
-    link::{Link, stamp_owner},
-    store::Postgres,
+    error::Code,
+    link::{Link, Primaries, stamp_owner},
+    store::{Archive, Postgres},
     supervisor::DataDir,
 };
 
@@ -17,31 +18,45 @@ pub(super) async fn establish(
     settings: &Settings,
     data: &DataDir,
     postgres: &Postgres,
-    links: &[Link; 3],
+    tiers: &[Primaries; 3],
+    archive: &Archive,
     rebuild: bool,
 ) -> Result<String> {
+    // Each stamp that was found: whether a rebuild can take its id, its owner, and the error if that is not us.
     let mut stamps = Vec::new();
-    for link in links {
-        check_server(settings, link).await?;
-        stamps.extend(link.stamp(settings.prefix(link.tier)).await?.map(|stamp| (link, stamp)));
+    for primaries in tiers {
+        for link in primaries.all() {
+            check_server(settings, &link).await?;
+        }
+        let (prefix, is_store) = (settings.prefix(primaries.tier()), primaries.tier() == Tier::Secondary);
+        if let Some(stamp) = primaries.stamp(prefix).await? {
+            stamps.push((is_store, stamp_owner(&stamp).to_owned(), primaries.foreign(prefix, &stamp)));
+        }
     }
-    let in_secondary =
-        stamps.iter().find(|(link, _)| link.tier == Tier::Secondary).map(|(_, stamp)| stamp_owner(stamp).to_owned());
-    let remembered = data.read(ID_FILE).filter(|id| stamps.iter().any(|(_, stamp)| stamp_owner(stamp) == id));
     let known = postgres.facts().await?.deployment;
-    let id = known
-        .clone()
-        .or(in_secondary.filter(|_| rebuild))
-        .or(remembered)
-        .unwrap_or_else(|| hex::encode(rand::random::<[u8; 16]>()));
-    if let Some((link, stamp)) = stamps.iter().find(|(_, stamp)| stamp_owner(stamp) != id) {
-        let offer = known.map_or(" If it is yours and PostgreSQL has been lost, `stillpoint up --rebuild` refills PostgreSQL from the secondary. Nothing has been deleted.", |_| "");
-        bail!("{}{offer}", link.foreign(settings.prefix(link.tier), stamp));
+    if archive.is_set() {
+        match archive.stamp().await {
+            Ok(stamp) => {
+                stamps.extend(stamp.map(|stamp| (true, stamp_owner(&stamp).to_owned(), Archive::foreign(&stamp))))
+            }
+            // A deployment that has its id works on without the archive. A new one could be taking a lost one's place.
+            Err(error) if error.code == Code::StoreUnavailable && known.is_some() && !rebuild => {
+                tracing::warn!("{error}")
+            }
+            Err(error) => return Err(error.into()),
+        }
+    }
+    let in_store = stamps.iter().rfind(|(is_store, ..)| *is_store && rebuild).map(|(_, owner, _)| owner.clone());
+    let remembered = data.read(ID_FILE).filter(|id| stamps.iter().any(|(_, owner, _)| owner == id));
+    let id = known.clone().or(in_store).or(remembered).unwrap_or_else(|| hex::encode(rand::random::<[u8; 16]>()));
+    if let Some((.., foreign)) = stamps.iter().find(|(_, owner, _)| *owner != id) {
+        let offer = known.map_or(" If it is yours and PostgreSQL has been lost, `stillpoint up --rebuild` refills PostgreSQL from the secondary and the archive. Nothing has been deleted.", |_| "");
+        bail!("{foreign}{offer}");
     }
     let id = postgres.claim(&id).await?;
     data.write(ID_FILE, &id)?;
-    for link in links {
-        link.claim(settings.prefix(link.tier), &id).await?;
+    for primaries in tiers {
+        primaries.claim(settings.prefix(primaries.tier()), &id).await?;
     }
     Ok(id)
 }
@@ -58,10 +73,6 @@ async fn check_server(settings: &Settings, link: &Link) -> Result<()> {
         version.split('.').next().and_then(|major| major.parse::<u32>().ok()) >= Some(7),
         "{tier} is Redis {version}; Stillpoint needs Redis 7.0 or later, or Valkey"
     );
-    ensure!(
-        !info.is_on("cluster_enabled"),
-        "{tier}.url names a Redis Cluster, which is not supported; name a single primary"
-    );
     if settings.tier(tier).url.is_none() {
         return Ok(());
     }
@@ -76,8 +87,9 @@ async fn check_server(settings: &Settings, link: &Link) -> Result<()> {
         };
         if let Some(value) = reply.get(1).filter(|value| !promise.allowed.contains(&value.as_str())) {
             let fault = format!(
-                "{tier} has {name} {value}, but {}. Run `CONFIG SET {name} {wanted}` there, and put it in its config file",
-                promise.reason
+                "{tier} has {name} {value}, but {}. Run `CONFIG SET {name} {wanted}` at {}, and put it in its config file",
+                promise.reason,
+                link.address()
             );
             let costs_data = tier != Tier::L2 && name != "rdbchecksum" && name != "stop-writes-on-bgsave-error";
             ensure!(!costs_data || settings.env == crate::config::Env::Development, "{fault}");

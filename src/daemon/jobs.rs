@@ -39,6 +39,8 @@ pub(super) async fn start(deployment: &Deployment, announcements: UnboundedRecei
     jobs.spawn(announce(engine(), announcements));
     jobs.spawn(watch_l1(engine(), Some(starting.clone())));
     jobs.spawn(watch_postgres(engine()));
+    jobs.spawn(watch_secondary(engine()));
+    jobs.spawn(engine().keep_default_ttls());
     jobs.spawn(catch_up(engine(), starting));
     jobs.spawn(engine().keep_leases());
     jobs.spawn(every(WATCH_EVERY, engine(), |engine| async move { engine.shed().await }));
@@ -54,6 +56,11 @@ pub(super) async fn start(deployment: &Deployment, announcements: UnboundedRecei
     jobs.spawn(on(settings.recovery.sample.clone(), "sample drill", engine(), |engine| async move {
         engine.sample_drill().await.map(drop)
     }));
+    if settings.archive.url.is_some() {
+        jobs.spawn(on(settings.archive.schedule.clone(), "archiving", engine(), |engine| async move {
+            engine.archive_due().await
+        }));
+    }
     for (policy, schedule) in
         settings.policies.iter().filter_map(|policy| Some((policy.clone(), policy.schedule.clone()?)))
     {
@@ -66,10 +73,15 @@ pub(super) async fn start(deployment: &Deployment, announcements: UnboundedRecei
     jobs
 }
 
-/// What other daemons rely on. It outlasts the jobs, so that the last checkpoints are taken under it.
+/// Keeping up with the other daemons and with failovers. It outlasts the jobs, so that the last checkpoints are taken under it.
 pub(super) fn stay_present(engine: &Arc<Engine>) -> JoinSet<()> {
     let mut jobs = JoinSet::new();
     jobs.spawn(engine.clone().answer_peers());
+    for primaries in Tier::ALL.map(|tier| engine.tier(tier).clone()).into_iter().filter(|tier| tier.may_fail_over()) {
+        jobs.spawn(every(WATCH_EVERY, primaries, |primaries| async move {
+            primaries.refresh(primaries.is_breaker_open()).await
+        }));
+    }
     jobs.spawn(every(engine.settings.timeouts.takeover.0 / 5, engine.clone(), |engine| async move {
         engine.show_alive().await
     }));
@@ -121,7 +133,7 @@ async fn announce(engine: Arc<Engine>, mut events: UnboundedReceiver<NewEvent>) 
     }
 }
 
-/// Keeps the feed connected, and heals after each restart of L1.
+/// Keeps the feed connected, and heals after each restart or failover of L1.
 async fn watch_l1(engine: Arc<Engine>, mut starting: Option<Starting>) {
     let mut healed = None;
     loop {
@@ -133,6 +145,25 @@ async fn watch_l1(engine: Arc<Engine>, mut starting: Option<Starting>) {
         }
         drop(starting.take());
         sleep(WATCH_EVERY).await;
+    }
+}
+
+/// A secondary that has restarted may have lost its files, and a promoted replica may lack what was acknowledged.
+async fn watch_secondary(engine: Arc<Engine>) {
+    let (primaries, mut checked, mut wait) = (engine.tier(Tier::Secondary), None, WATCH_EVERY);
+    loop {
+        if let Ok(run_id) = primaries.info().await.map(|info| info.text("run_id").to_owned())
+            && *checked.get_or_insert_with(|| run_id.clone()) != run_id
+        {
+            // The sweep looks in any case: a checkpoint may still be on its way to the old primary.
+            engine.secondary_replaced.store(true, std::sync::atomic::Ordering::SeqCst);
+            if !primaries.may_fail_over() || engine.refill_all().await.is_ok() {
+                (checked, wait) = (Some(run_id), WATCH_EVERY);
+            } else {
+                wait = PRUNE_EVERY.min(wait * 2);
+            }
+        }
+        sleep(wait).await;
     }
 }
 
@@ -162,7 +193,9 @@ async fn watch_postgres(engine: Arc<Engine>) {
 }
 
 async fn rewrite_large_aofs(deployment: Deployment) -> Result<()> {
-    for link in [Tier::L1, Tier::Secondary].map(|tier| deployment.link(tier)) {
+    for link in
+        [Tier::L1, Tier::Secondary].into_iter().flat_map(|tier| deployment.engine.tier(tier).all()).collect::<Vec<_>>()
+    {
         if link
             .info()
             .await
@@ -193,8 +226,10 @@ fn rewrite_would_help(info: &Info, threshold: u64) -> bool {
 /// Keeps the index and the locks from growing with keys and agents that have come and gone.
 async fn prune(engine: Arc<Engine>) -> Result<()> {
     engine.drop_idle_locks();
-    for id in engine.memory.index().map(|index| index.agents_to_prune()).unwrap_or_default() {
-        engine.memory.view(&id).await?.prune().await?;
+    for id in engine.memory.agents(|index| index.agents_to_prune()) {
+        if engine.memory.index(&id).is_some() {
+            engine.memory.view(&id).await?.prune().await?;
+        }
     }
     Ok(())
 }

@@ -23,7 +23,7 @@ const KILL_AFTER: usize = 50;
 
 pub(super) async fn l2_lost(stage: &mut Stage<'_>) -> Result<()> {
     let (l2, key) =
-        (stage.stack.redis(Tier::L2)?, format!("{}:{AGENT}:specialized:entry", stage.stack.settings.prefix(Tier::L2)));
+        (stage.stack.redis(Tier::L2)?, stage.stack.settings.namespace(Tier::L2, AGENT) + "specialized:entry");
     l2.pipeline::<()>(redis::pipe().set(&key, "cached").cmd("SAVE")).await?;
     let struck = Instant::now();
     stage.stack.crash("l2", |home| Ok(std::fs::write(home.join("dump.rdb"), "damage")?)).await?;

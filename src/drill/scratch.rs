@@ -48,12 +48,14 @@ impl Scratch {
         let mut settings = Settings {
             data_dir: None,
             policies: Vec::new(),
+            archive: Default::default(),
             notify: Default::default(),
             log: Default::default(),
             ..user.clone()
         };
         for tier in [&mut settings.l1, &mut settings.l2, &mut settings.secondary] {
             (tier.url, tier.ca_file, tier.port) = (None, None, Some(0));
+            (tier.sentinel, tier.seeds) = (None, Vec::new());
             tier.directives.retain(|name, _| !["unixsocket", "tls-port"].contains(&name.to_lowercase().as_str()));
         }
         settings.postgres = config::Postgres { url: None, password: None, ca_file: None, port: 0, ..settings.postgres };
@@ -87,7 +89,7 @@ impl Scratch {
         let admin = Token { role: Role::Admin, file: Some(file), variable: None, prefix: None, calls_per_second: None };
         (settings.api.tokens, settings.api.tls) = (vec![admin], None);
         fs::write(site.path("settings.yaml"), serde_yaml::to_string(&settings)?)?;
-        let endpoints = site.start_daemon().await?;
+        let endpoints = site.start_daemon(&[]).await?;
         Ok(Self { settings, client: Client::new(&endpoints.api)?.with_token(token.expose()), endpoints, site })
     }
 
@@ -111,7 +113,7 @@ impl Scratch {
     }
 
     pub(super) fn key(&self, agent: &str, name: &[u8]) -> Vec<u8> {
-        [format!("{}:{agent}:working:", self.settings.prefix(Tier::L1)).as_bytes(), name].concat()
+        [self.settings.namespace(Tier::L1, agent).as_bytes(), b"working:", name].concat()
     }
 
     pub(crate) async fn write(
@@ -130,20 +132,16 @@ impl Scratch {
     /// What L1 holds of an agent, read as the agent would and not through the daemon.
     pub(super) async fn read(&self, agent: &str) -> Result<Values> {
         let (connection, prefix) = (self.redis(Tier::L1)?.connect().await?, String::from_utf8(self.key(agent, b""))?);
-        let (mut values, mut cursor) = (Values::new(), 0);
-        loop {
-            let (next, keys) = connection.scan(&prefix, "", cursor).await?;
+        let (mut values, mut scan) = (Values::new(), connection.scan(&[&prefix, ""]));
+        while let Some(keys) = scan.next().await? {
             for keys in keys.chunks(64) {
                 let found: Vec<Option<Vec<u8>>> = connection.query(redis::cmd("MGET").arg(keys)).await?;
                 values.extend(
                     keys.iter().zip(found).filter_map(|(key, value)| Some((key[prefix.len()..].to_vec(), value?))),
                 );
             }
-            cursor = next;
-            if cursor == 0 {
-                return Ok(values);
-            }
         }
+        Ok(values)
     }
 
     /// Fails unless L1 holds exactly `expected`, byte for byte.
@@ -171,9 +169,8 @@ impl Scratch {
 
     /// Kills servers and deletes all their files, then waits until they are back.
     pub(crate) async fn wipe(&self, servers: &[&str]) -> Result<()> {
-        let delete = |path: PathBuf| if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) };
         for server in servers {
-            self.crash(server, |home| Ok(fs::read_dir(home)?.try_for_each(|entry| delete(entry?.path()))?)).await?;
+            self.crash(server, |home| empty(home, &[])).await?;
         }
         self.ready().await
     }
@@ -200,8 +197,30 @@ impl Scratch {
 
     pub(super) async fn restart_daemon(&mut self) -> Result<()> {
         // It keeps its ports, so the client goes on working.
-        self.site.start_daemon().await.map(drop)
+        self.site.start_daemon(&[]).await.map(drop)
     }
+
+    /// Kills the daemon and every server, and deletes all but one folder and what a person would have kept: the settings and the key.
+    pub(super) fn lose_all_but(&mut self, kept: &str) -> Result<()> {
+        self.site.end_all();
+        empty(self.site.folder.path(), &[kept, "settings.yaml", "token"])
+    }
+
+    pub(super) async fn rebuild(&mut self) -> Result<()> {
+        self.endpoints = self.site.start_daemon(&["--rebuild"]).await?;
+        self.client = Client::new(&self.endpoints.api)?.with_token(&fs::read_to_string(self.path("token"))?);
+        Ok(())
+    }
+}
+
+fn empty(folder: &Path, kept: &[&str]) -> Result<()> {
+    for entry in fs::read_dir(folder)? {
+        let path = entry?.path();
+        if !kept.iter().any(|name| path.ends_with(name)) {
+            if path.is_dir() { fs::remove_dir_all(path) } else { fs::remove_file(path) }?;
+        }
+    }
+    Ok(())
 }
 
 pub(super) async fn wait_for<T>(what: &str, mut attempt: impl AsyncFnMut() -> Result<Option<T>>) -> Result<T> {
@@ -228,7 +247,7 @@ impl Site {
         Process::adopt(&self.path(&pidfile), &self.path(home), &self.path("daemon.log"))
     }
 
-    async fn start_daemon(&mut self) -> Result<Endpoints> {
+    async fn start_daemon(&mut self, flags: &[&str]) -> Result<Endpoints> {
         let (folder, log) = (self.folder.path().to_owned(), self.path("daemon.log"));
         let _ = fs::remove_file(self.path("endpoints.json"));
         let mut command = Command::new(std::env::current_exe()?);
@@ -236,7 +255,7 @@ impl Site {
         for (name, _) in std::env::vars_os().filter(|(name, _)| name.as_encoded_bytes().starts_with(b"STILLPOINT_")) {
             command.env_remove(name);
         }
-        command.arg("up").arg("--config").arg(self.path("settings.yaml")).arg("--data-dir").arg(&folder);
+        command.arg("up").arg("--config").arg(self.path("settings.yaml")).arg("--data-dir").arg(&folder).args(flags);
         let daemon =
             self.daemon.insert(command.stdin(Stdio::null()).stdout(Stdio::null()).stderr(File::create(&log)?).spawn()?);
         wait_for("the scratch stack is up", async || match daemon.try_wait()? {
@@ -248,11 +267,9 @@ impl Site {
         })
         .await
     }
-}
 
-impl Drop for Site {
     /// The data is thrown away, so nothing is given time to save it.
-    fn drop(&mut self) {
+    fn end_all(&mut self) {
         let wait_until = |done: &mut dyn FnMut() -> bool| {
             let started = Instant::now();
             while !done() && started.elapsed() < Duration::from_secs(10) {
@@ -273,6 +290,12 @@ impl Drop for Site {
             process.signal(Signal::SIGCONT);
             wait_until(&mut || process.ended().is_some());
         }
+    }
+}
+
+impl Drop for Site {
+    fn drop(&mut self) {
+        self.end_all();
         super::full_disk::unmount(self.folder.path());
     }
 }

@@ -27,7 +27,7 @@ async fn flip(stage: &Stage<'_>, key: &str, in_postgres_too: bool) -> Result<()>
     let id = stage.stack.object_name(AGENT, stage.record.get(key.as_bytes()).context("the agent has no such key")?)?;
     let (secondary, objects) = (
         stage.stack.redis(Tier::Secondary)?,
-        format!("{}:{}:objects", stage.stack.settings.prefix(Tier::Secondary), AGENT.replace(':', "%3A")),
+        stage.stack.settings.namespace(Tier::Secondary, &AGENT.replace(':', "%3A")) + "objects",
     );
     let mut bytes: Vec<u8> = secondary.query(redis::cmd("HGET").arg(&objects).arg(id.to_string())).await?;
     *bytes.last_mut().context("the secondary lacks the object")? ^= 1;

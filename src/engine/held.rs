@@ -24,7 +24,7 @@ pub(crate) struct Held {
 impl Drop for Held {
     /// The operation may have enrolled the agent, or left keys to be read again, and L1 reports neither.
     fn drop(&mut self) {
-        if let (State::Active | State::Paused, Some(index)) = (self.state(), self.engine.memory.index()) {
+        if let (State::Active | State::Paused, Some(index)) = (self.state(), self.engine.memory.index(self.id())) {
             index.touch(self.id());
         }
     }
@@ -54,6 +54,22 @@ impl Held {
     /// Whether other work is waiting for the lock.
     pub(crate) fn is_wanted(&self) -> bool {
         !self.lock.gate.waiting.is_zero()
+    }
+
+    /// For long work: lets whoever waits for the lock go first. It fails if the agent is purged meanwhile.
+    pub(crate) async fn give_way(self) -> Result<Self> {
+        if !self.is_wanted() {
+            return Ok(self);
+        }
+        let (engine, id, fence) = (self.engine.clone(), self.id().clone(), self.row.fence);
+        let newest = self.row.committed_seq;
+        drop(self);
+        let held = engine.hold(&id).await?;
+        // A purge raises the fence, and leaves none of the checkpoints, though the id may be in use again by now.
+        let purged = held.row.fence != fence
+            && (held.state() == State::Purged
+                || engine.postgres().checkpoints(held.owner(), newest + 1, 1).await?.0.is_empty());
+        if purged { Err(held.overtaken()) } else { Ok(held) }
     }
 
     /// The time since the lock was asked for.
@@ -104,11 +120,9 @@ impl Held {
     /// Why L1 cannot be shown to hold everything up to the latest checkpoint, if it cannot.
     pub(crate) fn loss(&self, view: &View) -> Option<String> {
         let latest = self.row.latest?;
-        match view.marker {
-            _ if self.row.restoring.is_some() => Some("a restore of it was interrupted".to_owned()),
-            Some(marker) if marker.seq >= latest => None,
-            Some(marker) => Some(format!("L1 has gone back to checkpoint {}, and the latest is {latest}", marker.seq)),
-            None => Some("its marker is gone from L1, as after a crash, a flush or a lapsed lease".to_owned()),
+        match self.row.restoring {
+            Some(_) => Some("a restore of it was interrupted".to_owned()),
+            None => marker_loss(view.marker.map(|marker| marker.seq), latest),
         }
     }
 
@@ -146,5 +160,14 @@ impl Held {
 
     pub(crate) fn overtaken(&self) -> Error {
         Code::Busy.because(format!("{} was changed in the stores during this call. Retry.", self.id()))
+    }
+}
+
+/// Why a marker does not show that L1 holds everything up to the checkpoint `latest`, if it does not.
+pub(crate) fn marker_loss(marked: Option<u64>, latest: u64) -> Option<String> {
+    match marked {
+        Some(seq) if seq >= latest => None,
+        Some(seq) => Some(format!("L1 has gone back to checkpoint {seq}, and the latest is {latest}")),
+        None => Some("its marker is gone from L1, as after a crash, a flush or a lapsed lease".to_owned()),
     }
 }

@@ -87,8 +87,8 @@ impl Engine {
                     if let Some(holder) = holder {
                         // What it may still send to the other two tiers costs a cache entry, or a copy that a scrub repairs.
                         let (l1, ..) = tokio::join!(
-                            self.memory.link.cut_off(holder),
-                            self.secondary().link.cut_off(holder),
+                            self.memory.primaries.cut_off(holder),
+                            self.secondary().primaries.cut_off(holder),
                             self.l2.cut_off(holder)
                         );
                         l1?;
@@ -146,7 +146,7 @@ impl Held {
         // A resume or a restore elsewhere has set every TTL anew.
         if self.lock.gate.left_at_fence.lock().take() != Some(self.row.fence) {
             *self.draft() = Default::default();
-            self.engine.memory.index().into_iter().for_each(|index| index.keys(self.id()).lock().reset());
+            self.engine.memory.keys(self.id()).into_iter().for_each(|keys| keys.lock().reset());
         }
         if matches!(self.state(), State::Active | State::Paused) {
             self.engine.enrolled.lock().insert(self.id().clone());

@@ -24,8 +24,8 @@ const MAX_PAGE: u32 = 1000;
 pub(crate) struct Stored {
     pub(crate) row: CheckpointRow,
     pub(crate) record: Record,
-    /// PostgreSQL's copy of the record is damaged; this one came from the secondary.
-    pub(crate) record_from_secondary: bool,
+    /// PostgreSQL's copy of the record is damaged; this one came from another store.
+    pub(crate) record_is_copy: bool,
 }
 
 impl Stored {
@@ -60,17 +60,29 @@ impl Engine {
         self.postgres().agent(id).await?.ok_or_else(|| unknown_agent(id))
     }
 
-    /// Verifies a row's record, falling back to the secondary's copy.
+    /// Verifies a row's record, falling back to the secondary's copy, then the archive's.
     pub(crate) async fn open(&self, owner: &Owner, row: CheckpointRow) -> Result<Stored> {
         let decode = |bytes: &[u8]| self.stores.keyring.decode(bytes, owner.id.as_str(), row.seq);
         let fault = match decode(&row.record) {
-            Ok(record) => return Ok(Stored { row, record, record_from_secondary: false }),
+            Ok(record) => return Ok(Stored { row, record, record_is_copy: false }),
             Err(fault) => fault,
         };
         METRICS.consistency_errors.inc_by((fault.code == Code::Corrupt).into());
-        let copy = self.secondary().record(&owner.id, row.filing()).await?;
-        let (record, bytes) = copy.and_then(|copy| Some((decode(&copy.record).ok()?, copy.record))).ok_or(fault)?;
-        Ok(Stored { row: CheckpointRow { record: bytes, ..row }, record, record_from_secondary: true })
+        let copy = self.secondary().record(&owner.id, row.filing()).await;
+        let mut found = copy
+            .as_ref()
+            .ok()
+            .and_then(|copy| Some((decode(&copy.as_ref()?.record).ok()?, copy.as_ref()?.record.clone())));
+        if found.is_none() && self.stores.archive.is_set() {
+            let record = self
+                .stores
+                .archived_record(&owner.id, row.seq)
+                .await
+                .or_else(|error| if error.code == Code::Corrupt { Ok(None) } else { Err(error) })?;
+            found = record.map(|record| (record.clone(), self.stores.keyring.encode(&record)));
+        }
+        let (record, bytes) = found.ok_or_else(|| copy.err().unwrap_or(fault))?;
+        Ok(Stored { row: CheckpointRow { record: bytes, ..row }, record, record_is_copy: true })
     }
 
     /// The row of checkpoint `seq`, or of the latest.

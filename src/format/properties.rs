@@ -186,7 +186,7 @@ static SEEDS: std::sync::LazyLock<Vec<Vec<u8>>> = std::sync::LazyLock::new(|| {
         r#"{{"agent":"a","seq":1,"kind":"manual","root":{},"cut_at":1,"created_at":"2026-01-01T00:00:00Z","fence":1,"new_bytes":1}}"#,
         serde_json::to_string(&root).unwrap()
     );
-    let record = serde_json::from_str::<Record>(&record).unwrap().encode();
+    let record = document::encode(&serde_json::from_str::<Record>(&record).unwrap()).1;
     vec![leaf.content.to_vec(), branch.content.to_vec(), branch.seal().bytes.to_vec(), record]
 });
 
@@ -209,8 +209,8 @@ proptest! {
         if let Ok(content) = (Sealed { id: Digest::of(&SEEDS[1]), bytes: bytes.clone() }).open() {
             prop_assert_eq!(&content[..], &SEEDS[1][..]);
         }
-        if let Ok(record) = Record::decode(&bytes, "a", 1) {
-            prop_assert_eq!(&record.encode(), original);
+        if let Ok((_, record)) = document::decode::<Record>(&bytes) {
+            prop_assert_eq!(&document::encode(&record).1, original);
         }
         if let Ok(expiries) = read_field_expiries(bytes.clone()) {
             let mut again = Vec::new();

@@ -12,8 +12,8 @@ use super::{
 use crate::error::Result;
 
 /// A set of keys is a leaf if it is no larger than this, and a branch otherwise.
-const MAX_LEAF_KEYS: u64 = 128;
-const MAX_DEPTH: usize = 64;
+pub(super) const MAX_LEAF_KEYS: u64 = 128;
+pub(super) const MAX_DEPTH: usize = 64;
 const NODES_PER_FETCH: usize = 64;
 
 /// A key's new entry, or its removal.
@@ -118,7 +118,7 @@ async fn emit(sink: &mut impl Sink, node: &Node, before: Option<NodeRef>) -> Res
     Ok(reference)
 }
 
-async fn load(objects: &impl Objects, references: &[NodeRef]) -> Result<Vec<Node>> {
+pub(super) async fn load(objects: &impl Objects, references: &[NodeRef]) -> Result<Vec<Node>> {
     if references.is_empty() {
         return Ok(Vec::new());
     }
@@ -137,6 +137,29 @@ async fn all_entries(objects: &impl Objects, root: NodeRef) -> Result<BTreeMap<B
         all.extend(entries);
     }
     Ok(by_key(all))
+}
+
+/// A value may have the same bytes as a node, so a visit to a node is marked under a name that no content has.
+fn visit(id: Digest) -> Digest {
+    Digest(id.0.map(|byte| !byte))
+}
+
+/// Whether the walks that filled `seen` met `id` as a node.
+pub(crate) fn is_node(seen: &HashSet<Digest>, id: Digest) -> bool {
+    seen.contains(&visit(id))
+}
+
+/// Adds to `seen` every object under `roots`. After an error, what a damaged node refers to is unknown.
+pub(crate) async fn mark(
+    objects: &impl Objects,
+    roots: impl IntoIterator<Item = NodeRef>,
+    seen: &mut HashSet<Digest>,
+) -> Result<()> {
+    for root in roots {
+        let mut walk = Walk::new(root);
+        while walk.next_objects(objects, seen).await?.is_some() {}
+    }
+    Ok(())
 }
 
 /// Visits a tree's entries a few leaves at a time, verifying each node.
@@ -161,9 +184,8 @@ impl Walk {
         seen: &mut HashSet<Digest>,
     ) -> Result<Option<Vec<Digest>>> {
         let mut found = Vec::new();
-        // A value may have the same bytes as a node, so a visit is marked under a name that no content has.
         let enter = |id: Digest| {
-            let first_visit = seen.insert(Digest(id.0.map(|byte| !byte)));
+            let first_visit = seen.insert(visit(id));
             found.extend(first_visit.then_some(id));
             first_visit
         };

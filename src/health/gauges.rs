@@ -8,7 +8,7 @@ use crate::{
     config::{Env, Settings, Tier},
     link::Info,
     metrics::METRICS,
-    types::{LastRun, ServerStatus, State, Status},
+    types::{BreakerState, LastRun, ServerStatus, State, Status},
 };
 
 /// The whole answer to `/metrics`.
@@ -21,7 +21,7 @@ pub(crate) async fn scrape(deployment: &Deployment) -> prometheus::Result<Vec<u8
     scrape.agents(&status)?;
     scrape.one(
         "stillpoint_postgres_behind",
-        "Whether PostgreSQL is older than the secondary",
+        "Whether PostgreSQL is older than the secondary or the archive",
         Some(deployment.engine.ensure_not_behind().is_err().into()),
     )?;
     let mut text = Vec::new();
@@ -66,6 +66,9 @@ impl Scrape {
             Some(server.up.into())
         })?;
         each("stillpoint_server_writable", "Whether the server accepts writes", |server| Some(server.writable.into()))?;
+        each("stillpoint_breaker_open", "Whether the server is taken to be down, and is being probed", |server| {
+            Some((server.breaker == BreakerState::Open).into())
+        })?;
         each(
             "stillpoint_server_used_bytes",
             "A Redis server's memory in use, or the size of the database",
@@ -224,6 +227,21 @@ impl Scrape {
                 at(&status.last_drill),
             ),
             ("stillpoint_last_drill_success", "Whether it met its objectives", passed(&status.last_drill)),
+            (
+                "stillpoint_archive_backlog",
+                "Checkpoints not yet in the archive",
+                status.archive_backlog.map(|count| count as f64),
+            ),
+            (
+                "stillpoint_archive_last_run_timestamp_seconds",
+                "When the last run of the archiving ended; 0 before the first",
+                status.archive_backlog.and(at(&status.last_archive)),
+            ),
+            (
+                "stillpoint_archive_last_run_success",
+                "Whether it had no error",
+                status.archive_backlog.and(passed(&status.last_archive)),
+            ),
         ] {
             self.one(name, help, value)?;
         }

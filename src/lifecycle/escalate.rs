@@ -3,13 +3,14 @@
 //! A step commits its state, its event and its notification together, so it happens once.
 //! What it then does in Redis can be repeated, and is, until the row says that it is settled.
 
-use std::sync::Arc;
+use std::sync::{Arc, atomic::Ordering};
 
-use super::{machine::Step, pause::date};
+use super::pause::date;
 use crate::{
     engine::{Engine, Held},
     error::Result,
     failpoint,
+    life::Step,
     store::postgres::{NewEvent, Selection, Update},
     types::State,
 };
@@ -17,11 +18,15 @@ use crate::{
 impl Engine {
     pub(crate) async fn sweep(self: &Arc<Self>) -> Result<()> {
         self.postgres().add_event_partitions().await?;
+        self.prune_events().await?;
         self.for_each_agent(Selection::DueToEscalate, "escalate", |held| Box::pin(held.escalate())).await?;
         self.for_each_agent(Selection::Interrupted, "finish interrupted work", |held| {
             Box::pin(held.finish_interrupted())
         })
         .await?;
+        if self.secondary_replaced.swap(false, Ordering::SeqCst) {
+            return self.refill_all().await.inspect_err(|_| self.secondary_replaced.store(true, Ordering::SeqCst));
+        }
         self.for_each_agent(Selection::OwedToSecondary, "backfill the secondary", |held| {
             Box::pin(async { held.refill().await.map(drop) })
         })

@@ -10,11 +10,11 @@ use std::{
 
 use chrono::{DateTime, TimeDelta, Utc};
 
-use super::Life;
 use crate::{
     agent_id::AgentId,
     engine::{Engine, Held, unknown_agent},
     error::{Code, Result},
+    life::Life,
     memory::View,
     store::postgres::{NewEvent, Selection, Update},
     types::{Agent, Kind, State},
@@ -40,14 +40,12 @@ impl Engine {
 
     /// Starts leasing the keys of an agent that a policy names, as a first heartbeat would.
     pub(crate) async fn enrol_by_policy(self: &Arc<Self>, id: &AgentId) -> Result<()> {
-        let has_keys =
-            async { if self.memory.view(id).await?.has_keys().await? { Ok(()) } else { Err(unknown_agent(id)) } };
         if let Some(row) = self.postgres().agent(id).await?
             && self.is_held_elsewhere(&row).await?
         {
             return Err(Code::AgentExists.because(format!("Another daemon looks after {id}.")));
         }
-        let mut held = self.hold_or_add(id, has_keys).await?;
+        let mut held = self.hold_if_it_has_keys(id, || unknown_agent(id)).await?;
         held.ensure_active()?;
         held.beat(Vec::new()).await
     }
@@ -73,31 +71,38 @@ impl Engine {
     /// Without PostgreSQL nothing can be saved, and no heartbeat is heard, so no lease may lapse.
     async fn renew_blind(&self) -> Result<()> {
         let agents: Vec<AgentId> = self.enrolled.lock().iter().cloned().collect();
+        let mut outcome = Ok(());
         for id in agents {
-            let view = self.memory.view(&id).await?;
-            if let Some(marker) = view.marker {
-                view.keys().hint_scanned(marker.expiry);
-            }
-            view.classify_changes(false).await?;
-            let (due_before, until) = (view.now + eighths(&view, RENEW_BELOW), view.now + view.active_ttl);
-            view.renew(due_before, until).await?;
-            if view.marker.is_some_and(|marker| marker.expiry < due_before) {
-                let floor = view.keys().floor(until).min(until);
-                view.set_marker(None, None, floor).await?;
-            }
+            // One primary of a cluster that is down must not cost the agents of the others their leases.
+            outcome = outcome.and(self.renew_one_blind(&id).await);
+        }
+        outcome
+    }
+
+    async fn renew_one_blind(&self, id: &AgentId) -> Result<()> {
+        let view = self.memory.view(id).await?;
+        if let Some(marker) = view.marker {
+            view.keys().hint_scanned(marker.expiry);
+        }
+        view.classify_changes(false).await?;
+        let (due_before, until) = (view.now + eighths(&view, RENEW_BELOW), view.now + view.active_ttl);
+        view.renew(due_before, until).await?;
+        if view.marker.is_some_and(|marker| marker.expiry < due_before) {
+            let floor = view.keys().floor(until).min(until);
+            view.set_marker(None, None, floor).await?;
         }
         Ok(())
     }
 
     /// Checkpoints the changed agents of the policies that `applies` picks.
     pub(crate) async fn save_by_policy(self: &Arc<Self>, kind: Kind, applies: impl Fn(&crate::config::Policy) -> bool) {
-        let index = self.memory.keep_connected().await.map(|_| self.memory.index());
-        let Ok(Some(index)) = index.inspect_err(|error| tracing::warn!("cannot checkpoint by policy: {error}")) else {
-            return;
-        };
-        let mut agents = index.agents();
+        if let Err(error) = self.memory.keep_connected().await {
+            tracing::warn!("cannot checkpoint by policy: {error}");
+        }
+        let mut agents = self.memory.agents(|index| index.agents());
         agents.retain(|id| {
-            self.settings.policy(id.as_str()).is_some_and(&applies) && index.keys(id).lock().may_be_unsaved()
+            self.settings.policy(id.as_str()).is_some_and(&applies)
+                && self.memory.index(id).is_none_or(|index| index.keys(id).lock().may_be_unsaved())
         });
         for id in &agents {
             if !self.is_enrolled(id) {

@@ -18,7 +18,7 @@ const LONGEST_RETRY: Duration = Duration::from_secs(300);
 pub(crate) async fn run(engine: Arc<Engine>) {
     let settings = &engine.settings.notify;
     let client = settings.webhook_url.as_ref().and_then(|url| {
-        let client = crate::client::http_client(url.expose())
+        let client = crate::http::client(url.expose())
             .timeout(settings.timeout.0)
             .redirect(reqwest::redirect::Policy::none())
             .build();

@@ -2,7 +2,6 @@
 
 use std::{sync::Arc, time::Instant};
 
-use super::machine::Refusal;
 use crate::{
     agent_id::AgentId,
     checkpoint::{MAX_TEXT_BYTES, ensure_fits},
@@ -10,6 +9,7 @@ use crate::{
     error::{Code, Error, Result},
     failpoint,
     format::Record,
+    life::Refusal,
     metrics,
     store::postgres::{NewEvent, Update},
     text,
@@ -46,7 +46,7 @@ impl Engine {
         let agent = held.describe().await?;
         drop(held);
         if unfinished {
-            self.secondary().snapshot().await.map_err(paused_but)?;
+            self.secondary().snapshot(id).await.map_err(paused_but)?;
         }
         Ok(agent)
     }

@@ -50,12 +50,7 @@ impl Held {
         if latest.record.root.keys > 0 && !view.has_keys().await? {
             return Ok(Err("it holds none of the agent's keys".to_owned()));
         }
-        // After an automatic restore, what differs was written by a runtime that did not know it had been rolled back.
-        if self.state() == State::Active && !self.row.needs_resume {
-            self.keep_newer_work(view).await
-        } else {
-            self.wake(view, latest).await
-        }
+        if self.row.is_working() { self.keep_newer_work(view).await } else { self.wake(view, latest).await }
     }
 
     /// The marker proves that L1 holds everything up to the latest checkpoint, so whatever differs is newer work.
@@ -76,11 +71,18 @@ impl Held {
         Ok(Ok(()))
     }
 
+    /// How L1's keys differ from those of the latest checkpoint, `saved`, if they do.
+    pub(crate) async fn mismatch(&mut self, view: &mut View, saved: NodeRef) -> Result<Option<String>> {
+        let live = self.capture(view, Goal::Inspect).await?.root;
+        Ok((live.digest != saved.digest)
+            .then(|| format!("its {} keys do not match the {} of the latest checkpoint", live.keys, saved.keys)))
+    }
+
     /// The keys must be exactly those of the latest checkpoint, whose TTLs they then get back.
     async fn wake(&mut self, view: &mut View, latest: &Stored) -> Result<Result<(), String>> {
-        let (live, saved) = (self.capture(view, Goal::Inspect).await?.root, latest.record.root);
-        if live.digest != saved.digest {
-            return Ok(Err(format!("its {} keys do not match the {} of the latest checkpoint", live.keys, saved.keys)));
+        let saved = latest.record.root;
+        if let Some(mismatch) = self.mismatch(view, saved).await? {
+            return Ok(Err(mismatch));
         }
         // If the daemon dies from here on, a paused agent is still so, and the sweep gives its keys their long TTL again.
         self.row.unsettled = true;

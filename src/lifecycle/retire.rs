@@ -2,21 +2,22 @@
 
 use std::{sync::Arc, time::Instant};
 
-use super::{Life, pause::date};
+use super::pause::date;
 use crate::{
     agent_id::AgentId,
     checkpoint::Goal,
-    config::Tier,
     engine::{Engine, Held, unknown_agent},
     error::{Error, Result},
-    failpoint, metrics,
+    failpoint,
+    life::Life,
+    metrics,
     store::postgres::{NewEvent, Update},
     types::{Agent, Kind, State},
 };
 
 impl Engine {
     pub(crate) async fn complete(self: &Arc<Self>, id: &AgentId, fence: Option<u64>) -> Result<Agent> {
-        let mut held = self.hold_if_it_exists(id).await?;
+        let mut held = self.hold_if_it_has_keys(id, || unknown_agent(id)).await?;
         held.ensure_fence(fence)?;
         if held.state() != State::Completed {
             held.complete().await?;
@@ -25,7 +26,7 @@ impl Engine {
     }
 
     pub(crate) async fn purge(self: &Arc<Self>, id: &AgentId, fence: Option<u64>) -> Result<Agent> {
-        let mut held = self.hold_if_it_exists(id).await?;
+        let mut held = self.hold_if_it_has_keys(id, || unknown_agent(id)).await?;
         // A repeat succeeds with the fence that the purge itself has since raised.
         if held.state() != State::Purged {
             held.ensure_fence(fence)?;
@@ -36,14 +37,6 @@ impl Engine {
         };
         held.settle().await.map_err(unfinished)?;
         held.describe().await
-    }
-
-    /// Locks an agent that has called before or has keys in L1.
-    async fn hold_if_it_exists(self: &Arc<Self>, id: &AgentId) -> Result<Held> {
-        self.hold_or_add(id, async {
-            if self.memory.view(id).await?.has_keys().await? { Ok(()) } else { Err(unknown_agent(id)) }
-        })
-        .await
     }
 }
 
@@ -106,23 +99,10 @@ impl Held {
             view.keys().checkpointed();
             view.prune().await
         };
-        let (secondary, l1, l2) = tokio::join!(engine.secondary().purge(self.id()), l1, self.erase_cache());
+        let archive = engine.stores.archive.purge(self.id(), &engine.deployment);
+        let (secondary, l1, l2, archive) =
+            tokio::join!(engine.secondary().purge(self.id()), l1, engine.erase_cache(self.id()), archive);
         failpoint::reach("purge.erased");
-        secondary.and(l1).and(l2)
-    }
-
-    async fn erase_cache(&self) -> Result<()> {
-        let (connection, mut cursor) = (self.engine.l2.connect().await?, 0);
-        let start = format!("{}:{}:specialized:", self.engine.settings.prefix(Tier::L2), self.id());
-        loop {
-            let (next, keys) = connection.scan(&start, "", cursor).await?;
-            if !keys.is_empty() {
-                connection.query::<()>(redis::cmd("UNLINK").arg(keys)).await?;
-            }
-            cursor = next;
-            if cursor == 0 {
-                return Ok(());
-            }
-        }
+        secondary.and(l1).and(l2).and(archive)
     }
 }

@@ -40,6 +40,10 @@ impl Pools {
         Ok((take(&pool).await?, doubt))
     }
 
+    pub(super) fn doubt(&self) {
+        self.current.lock().iter().for_each(|(_, doubt)| doubt.store(true, Ordering::SeqCst));
+    }
+
     fn trusted(&self) -> Option<(Pool, Doubt)> {
         self.current.lock().clone().filter(|(_, doubt)| self.family.is_none() || !doubt.load(Ordering::SeqCst))
     }
@@ -52,7 +56,7 @@ impl Pools {
         let name = self.family.as_ref().map(|family| format!("{family}{:08x}", rand::random::<u32>()));
         let pool = self.build(name.clone())?;
         if let Some((family, name)) = self.family.as_ref().zip(name) {
-            unless_denied(close_others(&mut *take(&pool).await?, family, &name).await)?;
+            close_others(&mut *take(&pool).await?, family, &name).await?;
         }
         Ok(self.current.lock().insert((pool, Doubt::default())).clone())
     }
@@ -79,19 +83,20 @@ async fn take(pool: &Pool) -> RedisResult<deadpool_redis::Connection> {
 }
 
 pub(super) async fn close_others(connection: &mut MultiplexedConnection, family: &str, ours: &str) -> RedisResult<()> {
-    let clients: Vec<u8> = redis::cmd("CLIENT").arg(&["LIST", "TYPE", "normal"]).query_async(connection).await?;
+    let clients: Vec<u8> =
+        unless_denied(redis::cmd("CLIENT").arg(&["LIST", "TYPE", "normal"]).query_async(connection).await)?;
     for client in String::from_utf8_lossy(&clients).lines() {
         let field = |name: &str| client.split(' ').find_map(|field| field.strip_prefix(name));
         if let Some(id) =
             field("id=").filter(|_| field("name=").is_some_and(|name| name.starts_with(family) && name != ours))
         {
-            redis::cmd("CLIENT").arg(&["KILL", "ID", id]).exec_async(connection).await?;
+            unless_denied(redis::cmd("CLIENT").arg(&["KILL", "ID", id]).exec_async(connection).await)?;
         }
     }
     Ok(())
 }
 
 /// A hosted server may deny `CLIENT`, and is then used without this protection.
-fn unless_denied(outcome: RedisResult<()>) -> RedisResult<()> {
-    outcome.or_else(|error| if matches!(error.code(), Some("NOPERM" | "ERR")) { Ok(()) } else { Err(error) })
+fn unless_denied<T: Default>(outcome: RedisResult<T>) -> RedisResult<T> {
+    outcome.or_else(|error| if error.code().is_some_and(super::is_denial) { Ok(T::default()) } else { Err(error) })
 }

@@ -11,9 +11,9 @@ use crate::{
     engine::{Engine, Held},
     error::{Code, Result},
     failpoint,
-    format::{Digest, NodeRef, tree::Walk},
+    format::{Digest, tree::mark},
     store::{
-        Fetcher, Plan, Store,
+        Plan, Store,
         postgres::{Retain, Update},
     },
     types::Compaction,
@@ -32,8 +32,7 @@ impl Engine {
     /// Compacts the agents that have stored something since their last compaction, or whose checkpoints have aged out.
     pub(crate) async fn compact_due(self: &Arc<Self>) -> Result<()> {
         self.ensure_not_behind()?;
-        let report =
-            self.compact_agents(self.postgres().agents_to_compact(Retain(&self.settings.retention)).await?, true).await;
+        let report = self.compact_agents(self.postgres().agents_to_compact(Retain(&self.settings)).await?, true).await;
         if let Some(first) = report.errors.first() {
             tracing::warn!(agents = report.errors.len(), "cannot compact {first}");
         }
@@ -59,7 +58,7 @@ impl Engine {
     /// While the secondary is short of memory: suspends staging, and sheds staged data, then the oldest checkpoints.
     pub(crate) async fn shed(self: &Arc<Self>) -> Result<()> {
         let is_crowded =
-            async || Ok::<_, crate::error::Error>(self.secondary().link.info().await?.memory_share() > CROWDED);
+            async || Ok::<_, crate::error::Error>(self.secondary().primaries.info().await?.memory_share() > CROWDED);
         let crowded = is_crowded().await?;
         let was_crowded = self.crowded.swap(crowded, Ordering::Relaxed);
         if !crowded {
@@ -69,7 +68,7 @@ impl Engine {
         if self.stores.keyring.is_mixed() {
             return Ok(());
         }
-        let mut agents = self.postgres().agents_to_compact(Retain(&self.settings.retention)).await?;
+        let mut agents = self.postgres().agents_to_compact(Retain(&self.settings)).await?;
         loop {
             self.compact_agents(agents, false).await;
             if !is_crowded().await? {
@@ -99,14 +98,14 @@ impl Held {
         self.save(Update::default()).await?;
         let listing = self.secondary_listing().await?;
         let mut report = Compaction {
-            checkpoints_dropped: engine.postgres().drop_expired(&self.row, Retain(&engine.settings.retention)).await?,
+            checkpoints_dropped: engine.postgres().drop_expired(&self.row, Retain(&engine.settings)).await?,
             ..Compaction::default()
         };
         failpoint::reach("compact.rows_dropped");
 
         let (now, mut pages) = (self.row.now(), Pages::new());
         let (mut mirrored, mut others, mut unwanted) = (Vec::new(), Vec::new(), listing.filings);
-        while let Some(rows) = pages.next(self).await? {
+        while let Some(rows) = pages.next(&engine, self.owner()).await? {
             for row in rows {
                 let in_secondary = row.secondary_until > now;
                 if in_secondary {
@@ -149,7 +148,7 @@ impl Held {
         Ok(report)
     }
 
-    async fn free_all_but(&mut self, store: Store, needed: &HashSet<Digest>) -> Result<u64> {
+    pub(crate) async fn free_all_but(&mut self, store: Store, needed: &HashSet<Digest>) -> Result<u64> {
         let stores = self.engine.stores.clone();
         let mut unused = stores.objects(store).list(self.owner()).await?;
         unused.retain(|id| !needed.contains(id));
@@ -159,13 +158,4 @@ impl Held {
         }
         Ok(unused.len() as u64)
     }
-}
-
-/// An error stops the compaction before it frees anything: what a damaged node refers to is unknown.
-async fn mark(fetcher: &Fetcher, roots: impl Iterator<Item = NodeRef>, needed: &mut HashSet<Digest>) -> Result<()> {
-    for root in roots {
-        let mut walk = Walk::new(root);
-        while walk.next_objects(fetcher, needed).await?.is_some() {}
-    }
-    Ok(())
 }

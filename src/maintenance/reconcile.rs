@@ -12,8 +12,11 @@ use crate::{
     agent_id::AgentId,
     engine::{Engine, Held, behind},
     error::{Code, Error, Result},
-    store::{Listing, postgres::Selection},
-    types::Reconciliation,
+    store::{
+        Listing,
+        postgres::{NewEvent, Selection},
+    },
+    types::{Reconciliation, State},
 };
 
 impl Engine {
@@ -22,6 +25,11 @@ impl Engine {
         if rebuild {
             self.postgres().claim(&self.deployment).await?;
             self.stores.keyring.use_all(self.postgres()).await?;
+            self.postgres().restart_clock().await?;
+            // The archive first: what the secondary holds beyond it is newer.
+            if self.stores.archive.is_set() {
+                self.rebuild_from_archive(&mut report).await?;
+            }
             for id in self.agents_ahead(true).await? {
                 self.rebuild(&id, &mut report).await?;
             }
@@ -34,7 +42,7 @@ impl Engine {
                 Err(error) => report.errors.push(format!("{id}: {error}")),
             }
         }
-        for (id, outcome) in self.visit_all(self.scope(None).await?, |held| Box::pin(held.refill())).await {
+        for (id, outcome) in self.visit_all(self.agents_to_refill().await?, |held| Box::pin(held.refill())).await {
             match outcome {
                 Ok((refilled, undone)) => {
                     (report.refilled, report.undone) = (report.refilled + refilled, report.undone + undone)
@@ -45,10 +53,40 @@ impl Engine {
         Ok(report)
     }
 
+    /// Gives the secondary every checkpoint that it should hold, and repeats the purges that it has missed.
+    /// It fails if that is worth trying again.
+    pub(crate) async fn refill_all(self: &Arc<Self>) -> Result<()> {
+        let (mut refilled, mut retry) = (0, None);
+        for (id, outcome) in self.visit_all(self.agents_to_refill().await?, |held| Box::pin(held.refill())).await {
+            match outcome {
+                Ok((count, _)) => refilled += count,
+                Err(error) if matches!(error.code, Code::StoreUnavailable | Code::Busy) => retry = Some(error),
+                Err(error) => tracing::error!(agent = %id, "cannot refill the secondary: {error}"),
+            }
+        }
+        if refilled > 0 {
+            let text = format!(
+                "The secondary lacked {refilled} checkpoints after a restart or a failover, and has them again."
+            );
+            self.postgres().announce(&NewEvent::new("refilled", text).with("checkpoints", refilled)).await?;
+        }
+        retry.map_or(Ok(()), Err)
+    }
+
+    async fn agents_to_refill(&self) -> Result<Vec<AgentId>> {
+        let mut agents = self.scope(None).await?;
+        let purged: HashSet<AgentId> =
+            self.postgres().agent_ids(Selection::InStates(&[State::Purged], "")).await?.into_iter().collect();
+        agents.extend(self.secondary().agents().await?.into_iter().filter(|id| purged.contains(id)));
+        Ok(agents)
+    }
+
     /// Sets or clears `behind`, and fails if it is set.
     pub(crate) async fn check_not_behind(&self) -> Result<()> {
         let ahead = self.agents_ahead(false).await?;
-        self.behind.store(!ahead.is_empty(), Ordering::SeqCst);
+        // Nothing waits for an archive that is down. Each run of the archiving looks again before it writes.
+        let archive_ahead = self.stores.archive.is_set() && self.archive_is_ahead().await.unwrap_or(false);
+        self.behind.store(!ahead.is_empty() || archive_ahead, Ordering::SeqCst);
         // Those that PostgreSQL has forgotten too: their leases must be kept until it is rebuilt.
         let known = self.postgres().agents_to_enrol(&self.presence.id).await?;
         self.enrolled.lock().extend(known.into_iter().chain(ahead));
@@ -105,8 +143,11 @@ impl Held {
     pub(crate) async fn refill(&mut self) -> Result<(u64, u64)> {
         let (engine, id) = (self.engine.clone(), self.id().clone());
         let mut unknown = self.secondary_listing().await?.filings;
+        if self.state() == State::Purged {
+            return engine.secondary().purge(&id).await.map(|()| (0, 0));
+        }
         let (mut pages, mut seen, mut refilled, mut damaged) = (Pages::new(), HashSet::new(), 0, None);
-        while let Some(mut rows) = pages.next(self).await? {
+        while let Some(mut rows) = pages.next(&engine, self.owner()).await? {
             for row in &rows {
                 unknown.remove(&row.seq);
             }

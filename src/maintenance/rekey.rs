@@ -19,11 +19,17 @@ impl Engine {
                 "Another daemon still encrypts with another key. Give every daemon the same `encryption.keys` first.",
             ));
         }
+        let _turn = self.archiving.lock().await;
         for (id, outcome) in self.visit_all(self.scope(None).await?, |held| Box::pin(held.rekey())).await {
             match outcome {
                 Ok(checkpoints) => report.checkpoints += checkpoints,
                 Err(error) => report.errors.push(format!("{id}: {error}")),
             }
+        }
+        if self.stores.archive.is_set()
+            && let Err(error) = self.rekey_audit_log().await
+        {
+            report.errors.push(format!("the audit log: {error}"));
         }
         if report.errors.is_empty() {
             keyring.retire_earlier(self.postgres()).await?;
@@ -40,7 +46,7 @@ impl Held {
         let (engine, mut pages, mut rewritten) = (self.engine.clone(), Pages::new(), 0);
         let (mut in_postgres, mut in_secondary) = (HashSet::new(), HashSet::new());
         self.draft().tallies = Default::default();
-        while let Some(rows) = pages.next(self).await? {
+        while let Some(rows) = pages.next(&engine, self.owner()).await? {
             for row in rows {
                 let mut stored = engine.open(self.owner(), row).await?;
                 self.fetcher(Plan::READ_LOCKED).fill(Store::Postgres, stored.record.root, &mut in_postgres).await?;
@@ -52,6 +58,9 @@ impl Held {
                 }
                 self.mirror(&mut stored, &mut in_secondary).await?;
             }
+        }
+        if engine.stores.archive.is_set() {
+            self.rekey_archive().await?;
         }
         engine.postgres().drop_damaged(self.owner()).await.map(|()| rewritten)
     }

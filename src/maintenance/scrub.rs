@@ -25,12 +25,22 @@ struct Checked {
 
 impl Engine {
     pub(crate) async fn verify(self: &Arc<Self>, agent: Option<AgentId>) -> Result<Verification> {
-        let (whole, mut total) = (agent.is_none(), Verification::default());
+        let (whole, has_archive, mut total) = (agent.is_none(), self.stores.archive.is_set(), Verification::default());
         for id in self.scope(agent).await? {
             total.agents += 1;
+            // The archive first: PostgreSQL's pointers lead there.
+            if has_archive && let Err(error) = self.scrub_archive(&id, &mut total).await {
+                total.errors.push(format!("{id}: {error}"));
+            }
             if let Err(error) = self.scrub(&id, &mut total).await {
                 total.errors.push(format!("{id}: {error}"));
             }
+        }
+        if whole
+            && has_archive
+            && let Err(error) = self.scrub_audit_log(&mut total).await
+        {
+            total.errors.push(format!("the audit log: {error}"));
         }
         let summary = format!(
             "{} checkpoints of {} agents checked, {} copies repaired, {} errors",
@@ -54,7 +64,7 @@ impl Engine {
     async fn scrub(self: &Arc<Self>, id: &AgentId, report: &mut Verification) -> Result<()> {
         let (mut held, mut pages, mut checked) = (self.hold(id).await?, Pages::new(), Checked::default());
         held.secondary_listing().await?;
-        while let Some(rows) = pages.next(&held).await? {
+        while let Some(rows) = pages.next(self, held.owner()).await? {
             for seq in rows.iter().map(|row| row.seq) {
                 if held.is_wanted() {
                     drop(held);
@@ -79,7 +89,7 @@ impl Engine {
 impl Held {
     async fn scrub_checkpoint(&mut self, row: CheckpointRow, checked: &mut Checked, repaired: &mut u64) -> Result<()> {
         let mut stored = self.engine.open(self.owner(), row).await?;
-        if stored.record_from_secondary {
+        if stored.record_is_copy {
             self.engine.postgres().update_checkpoint(self.owner(), &stored.row).await?;
             *repaired += 1;
         }

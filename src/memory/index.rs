@@ -1,4 +1,4 @@
-//! Every agent's keys in L1, as the feed and its first scan reported them.
+//! Every agent's keys in one primary of L1, as the feed and its first scan reported them.
 
 use std::sync::{
     Arc,
@@ -12,6 +12,7 @@ use super::keys::Keys;
 use crate::{
     agent_id::AgentId,
     config::{Settings, Tier},
+    link::slot_of,
 };
 
 const SEPARATOR: &[u8] = b":working:";
@@ -26,11 +27,36 @@ pub(crate) struct Index {
 struct Agents {
     keys: HashMap<AgentId, Arc<Mutex<Keys>>>,
     changed: HashSet<AgentId>,
+    /// In a cluster, whether it covers each slot.
+    slots: Option<Vec<bool>>,
+}
+
+impl Agents {
+    fn covers(&self, agent: &AgentId) -> bool {
+        self.slots.as_ref().is_none_or(|slots| slots[slot_of(agent.as_str().as_bytes())])
+    }
 }
 
 impl Index {
-    pub(super) fn new(settings: Arc<Settings>) -> Self {
-        Self { settings, agents: Mutex::default(), broken: AtomicBool::new(false) }
+    pub(super) fn new(settings: Arc<Settings>, slots: Option<Vec<bool>>) -> Self {
+        Self { settings, agents: Mutex::new(Agents { slots, ..Agents::default() }), broken: AtomicBool::new(false) }
+    }
+
+    pub(super) fn covers(&self, agent: &AgentId) -> bool {
+        self.agents.lock().covers(agent)
+    }
+
+    /// Forgets the agents outside `slots`, and returns the slots that are new to it.
+    pub(super) fn cover(&self, slots: Option<Vec<bool>>) -> Vec<usize> {
+        let mut agents = self.agents.lock();
+        let before = std::mem::replace(&mut agents.slots, slots).unwrap_or_default();
+        let gone: Vec<AgentId> = agents.keys.keys().filter(|agent| !agents.covers(agent)).cloned().collect();
+        for keys in gone.iter().filter_map(|agent| agents.keys.remove(agent)) {
+            keys.lock().is_followed = false;
+        }
+        let gained =
+            agents.slots.iter().flatten().zip(before).enumerate().filter(|(_, (now, before))| **now && !before);
+        gained.map(|(slot, _)| slot).collect()
     }
 
     pub(super) fn set_broken(&self) {
@@ -43,15 +69,18 @@ impl Index {
 
     /// Notes that a key, given by its full name, may have changed. `at` is `None` for a key that the scan found.
     pub(super) fn report(&self, name: &[u8], at: Option<i64>) {
-        let Some(rest) = name.get(self.settings.prefix(Tier::L1).len() + 1..) else { return };
+        let rest = name.strip_prefix(self.settings.prefix(Tier::L1).as_bytes());
+        let Some(rest) = rest.and_then(|rest| rest.strip_prefix(b":")) else { return };
         let Some(end) = rest.windows(SEPARATOR.len()).position(|window| window == SEPARATOR) else { return };
-        let Ok(agent) = std::str::from_utf8(&rest[..end]) else { return };
+        let Some(agent) = std::str::from_utf8(&rest[..end]).ok().and_then(|part| self.settings.untagged(part)) else {
+            return;
+        };
         let keys = {
             let mut agents = self.agents.lock();
             match agents.keys.get(agent) {
                 Some(keys) if agents.changed.contains(agent) => keys.clone(),
                 _ => {
-                    let Ok(agent) = agent.parse::<AgentId>() else { return };
+                    let Some(agent) = agent.parse().ok().filter(|agent| agents.covers(agent)) else { return };
                     agents.changed.insert(agent.clone());
                     self.entry(&mut agents, agent)
                 }
@@ -66,7 +95,13 @@ impl Index {
 
     fn entry(&self, agents: &mut Agents, agent: AgentId) -> Arc<Mutex<Keys>> {
         let exclude = self.settings.policy(agent.as_str()).map_or(&[][..], |policy| &policy.exclude);
-        agents.keys.entry(agent).or_insert_with(|| Arc::new(Mutex::new(Keys::new(exclude.to_vec())))).clone()
+        let new = || Arc::new(Mutex::new(Keys::new(exclude.to_vec())));
+        if agents.covers(&agent) {
+            return agents.keys.entry(agent).or_insert_with(new).clone();
+        }
+        let stray = new();
+        stray.lock().is_followed = false;
+        stray
     }
 
     pub(crate) fn agents(&self) -> Vec<AgentId> {
@@ -79,8 +114,8 @@ impl Index {
     }
 
     /// The agents with a report since the last call.
-    pub(crate) fn take_changed(&self) -> HashSet<AgentId> {
-        std::mem::take(&mut self.agents.lock().changed)
+    pub(crate) fn take_changed(&self) -> Vec<AgentId> {
+        std::mem::take(&mut self.agents.lock().changed).into_iter().collect()
     }
 
     /// Forgets the agents that have no keys, and lists those whose reported keys may no longer exist.

@@ -51,6 +51,10 @@ struct Slot {
 }
 
 pub(crate) struct Keys {
+    /// Tells it from any other that has stood for the same agent, and so missed or saw other reports.
+    pub(crate) epoch: u64,
+    /// Cleared when the agent's slot leaves the server, and no more reports come.
+    pub(super) is_followed: bool,
     slots: HashMap<Key, Slot>,
     dirty: HashSet<Key>,
     /// Keys that can change unreported, each with the time on L1's clock from which it must be read again.
@@ -74,6 +78,8 @@ impl Keys {
     pub(super) fn new(exclude: Vec<Pattern>) -> Self {
         let (slots, dirty, recheck) = Default::default();
         Self {
+            epoch: rand::random(),
+            is_followed: true,
             slots,
             dirty,
             recheck,

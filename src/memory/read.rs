@@ -7,7 +7,7 @@ use crate::{
     config::Tier,
     error::Result,
     format::{self, Blob, BlobWriter, Element, Sink, ValueType},
-    link::{failed, script},
+    link::{failed, refused, script},
 };
 
 /// The most bytes asked of L1 at once. A larger value is read in pieces.
@@ -20,9 +20,9 @@ pub(crate) struct Probe {
     pub(crate) value_type: ValueType,
     pub(crate) expiry: i64,
     /// A string's length, or a collection's number of elements.
-    count: u64,
+    pub(super) count: u64,
     /// Exact for a string; otherwise Redis's estimate of its memory.
-    size: u64,
+    pub(super) size: u64,
 }
 
 impl Probe {
@@ -55,7 +55,7 @@ pub(crate) enum Reading {
 
 /// Hash fields and their expiries, in the stored form.
 #[derive(Default)]
-struct FieldExpiries {
+pub(super) struct FieldExpiries {
     encoded: Vec<u8>,
     earliest: Option<i64>,
 }
@@ -300,24 +300,28 @@ impl View {
         let times = self
             .ask::<Vec<i64>>(redis::cmd("HPEXPIRETIME").arg(name).arg("FIELDS").arg(fields.len()).arg(fields).clone())
             .await?;
-        for (field, time) in fields.iter().zip(times.unwrap_or_default()).filter(|(_, time)| *time != -1) {
-            // A field that has expired since its value was read makes the key due for another read at once.
-            let time = time.max(0);
-            format::push_field_expiry(&mut out.encoded, field, time);
-            out.earliest = Some(out.earliest.map_or(time, |earliest| earliest.min(time)));
-        }
+        out.extend(fields.iter().copied().zip(times.unwrap_or_default()));
         Ok(())
     }
 
     /// The reply, or `None` if the key is of another type by now.
     async fn ask<T: FromRedisValue>(&self, command: Cmd) -> Result<Option<T>> {
-        let replies: Vec<Value> = self.connection.pipeline(redis::pipe().add_command(command).ignore_errors()).await?;
-        steady(replies.into_iter().next().ok_or_else(unexpected)?)?.map(parse).transpose()
+        steady(self.connection.reply(command).await?)?.map(parse).transpose()
     }
 }
 
 impl FieldExpiries {
-    fn finish(self, probe: Probe, value: Blob, objects: &mut Vec<format::Object>) -> Reading {
+    /// Takes fields, in order, each with its reply to `HPEXPIRETIME`.
+    pub(super) fn extend<'a>(&mut self, replies: impl IntoIterator<Item = (&'a [u8], i64)>) {
+        for (field, time) in replies.into_iter().filter(|(_, time)| *time != -1) {
+            // A field that has expired since its value was read makes the key due for another read at once.
+            let time = time.max(0);
+            format::push_field_expiry(&mut self.encoded, field, time);
+            self.earliest = Some(self.earliest.map_or(time, |earliest| earliest.min(time)));
+        }
+    }
+
+    pub(super) fn finish(self, probe: Probe, value: Blob, objects: &mut Vec<format::Object>) -> Reading {
         Reading::Value {
             probe,
             value,
@@ -342,7 +346,7 @@ impl<S: Sink> Pieces<'_, S> {
 fn steady(reply: Value) -> Result<Option<Value>> {
     match reply {
         Value::ServerError(error) if error.code() == "WRONGTYPE" => Ok(None),
-        Value::ServerError(error) => Err(failed(Tier::L1, error)),
+        Value::ServerError(error) => Err(refused(Tier::L1, &error)),
         reply => Ok(Some(reply)),
     }
 }
@@ -351,12 +355,12 @@ fn parse<T: FromRedisValue>(reply: Value) -> Result<T> {
     T::from_redis_value(reply).map_err(|_| unexpected())
 }
 
-fn unexpected() -> crate::error::Error {
+pub(super) fn unexpected() -> crate::error::Error {
     failed(Tier::L1, "it sent an unexpected reply")
 }
 
 /// The canonical bytes of the elements in a reply.
-fn encode(of: ValueType, mut items: Vec<Vec<u8>>) -> Result<Vec<u8>> {
+pub(super) fn encode(of: ValueType, mut items: Vec<Vec<u8>>) -> Result<Vec<u8>> {
     let mut content = Vec::with_capacity(items.iter().map(|item| item.len() + 4).sum());
     match of {
         ValueType::Hash => {

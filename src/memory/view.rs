@@ -12,8 +12,8 @@ use super::{
 use crate::{
     agent_id::AgentId,
     config::Tier,
-    error::Result,
-    link::{Connection, script},
+    error::{Error, Result},
+    link::{Connection, Info, script},
 };
 
 /// The most keys in one command or script, so that other clients of L1 wait about a millisecond at most.
@@ -30,8 +30,10 @@ pub(crate) struct View {
     pub(super) feed: Arc<Feed>,
     pub(super) connection: Connection,
     keys: Arc<Mutex<Keys>>,
-    key_prefix: String,
-    marker_key: String,
+    pub(super) key_prefix: String,
+    pub(super) marker_key: String,
+    /// A name in the agent's slot that no key ever has.
+    pub(super) absent_key: String,
     pub(crate) active_ttl: i64,
     /// L1's clock at the last barrier, in Unix milliseconds.
     pub(crate) now: i64,
@@ -41,12 +43,14 @@ pub(crate) struct View {
 
 impl View {
     pub(super) fn new(memory: &Memory, feed: Arc<Feed>, connection: Connection, agent: &AgentId) -> Self {
+        let namespace = memory.settings.namespace(Tier::L1, agent.as_str());
         Self {
             keys: feed.index.keys(agent),
             feed,
             connection,
             key_prefix: memory.key_prefix(agent),
-            marker_key: format!("{}:{agent}:marker", memory.settings.prefix(Tier::L1)),
+            marker_key: format!("{namespace}marker"),
+            absent_key: format!("{namespace}absent"),
             active_ttl: memory.settings.lifecycle.active_ttl.ms(),
             now: 0,
             marker: None,
@@ -57,8 +61,9 @@ impl View {
         self.keys.lock()
     }
 
-    pub(crate) fn epoch(&self) -> u64 {
-        self.feed.epoch
+    /// Of the server that holds the agent's keys.
+    pub(crate) async fn info(&self) -> Result<Info> {
+        self.connection.info().await
     }
 
     pub(super) fn name(&self, key: &[u8]) -> Vec<u8> {
@@ -72,19 +77,26 @@ impl View {
     /// Returns once every write made before the call is in the index.
     /// Reports go out after the replies of the same server loop, so this is two round trips, never pipelined.
     pub(crate) async fn barrier(&mut self) -> Result<()> {
+        if !self.is_tracked() {
+            self.find_new_keys().await?;
+        }
         self.feed.check().await?;
         let mut second = redis::pipe();
         second.cmd("TIME").cmd("MGET").arg(&self.marker_key).cmd("PEXPIRETIME").arg(&self.marker_key);
-        let reply = self.feed.connection.pipeline(&second).await;
+        if self.feed.stamp.is_none() {
+            // While its slot migrates, a new key goes to the other server unreported. Asking for an absent one shows that.
+            second.cmd("EXISTS").arg(&self.absent_key).ignore();
+        }
         let ((seconds, micros), (seq,), expiry): ((i64, i64), (Option<Vec<u8>>,), i64) =
-            reply.inspect_err(|_| self.feed.index.set_broken())?;
+            self.feed.connection.pipeline(&second).await?;
         if self.feed.index.is_broken() {
             return Err(emptied());
         }
+        if !self.keys().is_followed {
+            return Err(Error::moved(Tier::L1.title(), "MOVED"));
+        }
         self.now = seconds.saturating_mul(1000).saturating_add(micros / 1000);
-        self.marker = seq
-            .and_then(|seq| std::str::from_utf8(&seq).ok()?.parse::<i64>().ok()?.try_into().ok())
-            .map(|seq| Marker { seq, expiry });
+        self.marker = marked_seq(seq).map(|seq| Marker { seq, expiry });
         Ok(())
     }
 
@@ -103,19 +115,25 @@ impl View {
         keys_expire_at: i64,
     ) -> Result<bool> {
         const SET: &str = "#!lua flags=allow-oom
-            if redis.call('GET', KEYS[2]) ~= ARGV[1] or not string.find(redis.call('INFO', 'server'), ARGV[2], 1, true) then return -1 end
+            if (KEYS[2] and redis.call('GET', KEYS[2]) ~= ARGV[1]) or not string.find(redis.call('INFO', 'server'), ARGV[2], 1, true) then return -1 end
             if ARGV[3] ~= '' and (tonumber(redis.call('MGET', KEYS[1])[1]) or -1) < tonumber(ARGV[3]) then return 0 end
             if ARGV[4] == '' then redis.call('PEXPIREAT', KEYS[1], ARGV[5]) else redis.call('SET', KEYS[1], ARGV[4], 'PXAT', ARGV[5]) end
             return 1";
         let or_blank = |number: Option<u64>| number.map(|number| number.to_string()).unwrap_or_default();
-        let mut call = script(SET, &[&self.marker_key, &self.feed.stamp_key]);
-        call.arg(&self.feed.stamp)
+        let stamp = self.feed.stamp.as_ref();
+        let mut call =
+            script(SET, &[&self.marker_key].into_iter().chain(stamp.map(|(key, _)| key)).collect::<Vec<_>>());
+        call.arg(stamp.map_or("", |(_, stamp)| stamp))
             .arg(&self.feed.run_id)
             .arg(or_blank(at_least))
             .arg(or_blank(seq))
             .arg((keys_expire_at - 1).max(1));
         match self.connection.query::<i64>(&call).await? {
             -1 => Err(emptied()),
+            // With neither the stamp nor an earlier marker to go by, only the feed shows a flush.
+            1 if stamp.is_none() && at_least.is_none() => {
+                self.feed.check().await.and(self.feed.check().await).map(|()| true)
+            }
             outcome => Ok(outcome == 1),
         }
     }
@@ -165,12 +183,21 @@ impl View {
         Ok(())
     }
 
-    /// Holds back every client's writes to L1, for `limit` at most.
-    pub(crate) async fn pause_writers(&self, limit: Duration) -> Result<()> {
-        self.connection.query(redis::cmd("CLIENT").arg("PAUSE").arg(limit.as_millis() as u64).arg("WRITE")).await
+    /// Waits until no other capture has this server's writers paused.
+    pub(crate) async fn turn_to_pause(&self) -> tokio::sync::OwnedMutexGuard<()> {
+        self.feed.write_pause.clone().lock_owned().await
+    }
+
+    /// Holds back every client's writes to the server, for `limit` at most. Returns false if it denies that.
+    pub(crate) async fn pause_writers(&self, limit: Duration) -> Result<bool> {
+        self.connection.if_allowed(&["CLIENT", "PAUSE", &limit.as_millis().to_string(), "WRITE"]).await
     }
 
     pub(crate) async fn unpause_writers(&self) -> Result<()> {
-        self.connection.query(redis::cmd("CLIENT").arg("UNPAUSE")).await
+        self.connection.if_allowed(&["CLIENT", "UNPAUSE"]).await.map(drop)
     }
+}
+
+pub(super) fn marked_seq(marker: Option<Vec<u8>>) -> Option<u64> {
+    std::str::from_utf8(&marker?).ok()?.parse::<i64>().ok()?.try_into().ok()
 }

@@ -51,16 +51,10 @@ impl<'a> Writer<'a> {
                 continue;
             }
             // With an expiry in the past, RESTORE parses the payload and stores nothing.
-            let mut trial = redis::pipe();
-            trial
-                .cmd("RESTORE")
-                .arg(format!("{}:trial", self.view.feed.stamp_key))
-                .arg(1)
-                .arg(std::mem::take(&mut self.dump))
-                .arg("ABSTTL");
-            if let [Value::ServerError(error)] =
-                &self.view.connection.pipeline::<Vec<Value>>(trial.ignore_errors()).await?[..]
-                && matches!(error.code(), "ERR" | "NOPERM")
+            let mut trial = redis::cmd("RESTORE");
+            trial.arg(&self.view.absent_key).arg(1).arg(std::mem::take(&mut self.dump)).arg("ABSTTL");
+            if let Value::ServerError(error) = self.view.connection.reply(trial).await?
+                && crate::link::is_denial(error.code())
             {
                 return Err(Code::Incompatible.because(format!(
                     "L1 cannot load the key {:?}, a stream or module value saved by another server ({error}). Run the Redis version and modules that saved it. L1 was left alone.",

@@ -10,10 +10,11 @@ use crate::{
     error::{Code, Error, Result},
     format::{Digest, NodeRef, Objects, Sealed, tree::Walk},
     metrics::METRICS,
+    types::Skipped,
 };
 
 /// Objects fetched at once when whole trees are checked or copied. An object is rarely over 64 KiB.
-const OBJECTS_PER_FETCH: usize = 128;
+pub(crate) const OBJECTS_PER_FETCH: usize = 128;
 
 #[derive(Clone, Copy, Debug)]
 pub(crate) struct Plan {
@@ -32,13 +33,20 @@ pub(crate) struct Plan {
 impl Plan {
     /// For those who want an object's content, and no verdict on the stores.
     pub(crate) const READ: Self = Self {
-        order: &[Store::Postgres, Store::Secondary],
+        order: &[Store::Postgres, Store::Secondary, Store::Archive],
         expected: &[Store::Postgres],
         thorough: false,
         repair: false,
         cached: true,
     };
     pub(crate) const READ_LOCKED: Self = Self { repair: true, ..Self::READ };
+    /// For a checkpoint that the secondary should hold.
+    pub(crate) const FASTEST: Self = Self { order: Store::ALL, expected: Store::BOTH, ..Self::READ };
+
+    pub(crate) fn only(store: Store) -> Self {
+        let one = &Store::ALL[store as usize..][..1];
+        Self { order: one, expected: one, ..Self::READ }
+    }
 }
 
 #[derive(Clone, Debug, Default)]
@@ -51,6 +59,18 @@ pub(crate) struct Findings {
     pub(crate) repaired: u64,
     /// Why a repair failed.
     pub(crate) unrepaired: Option<Error>,
+}
+
+impl Findings {
+    /// The slowest store that was needed.
+    pub(crate) fn source(&self) -> Store {
+        Store::ALL.iter().copied().rfind(|store| self.served[*store]).unwrap_or(Store::Postgres)
+    }
+
+    pub(crate) fn skipped(&self) -> Vec<Skipped> {
+        let skipped = |store: &Store| Some(Skipped { source: (*store).into(), reason: self.faults[*store].clone()? });
+        Store::ALL.iter().filter_map(skipped).collect()
+    }
 }
 
 pub(crate) struct Fetcher {
@@ -96,7 +116,7 @@ impl Fetcher {
 
     /// Copies to `store` every object under `root` that it lacks and that is not in `seen`. Returns how many it added.
     pub(crate) async fn fill(&self, store: Store, root: NodeRef, seen: &mut HashSet<Digest>) -> Result<i64> {
-        let order = if store == Store::Secondary { &[Store::Postgres, Store::Secondary] } else { Store::BOTH };
+        let order = if store == Store::Postgres { Store::ALL } else { Plan::READ.order };
         // What `store` lacks is no fault of its own here: it is what is being copied.
         let expected = if store == Store::Secondary { &[Store::Postgres][..] } else { &[] };
         let source = Self::new(self.stores.clone(), self.owner.clone(), Plan { order, expected, ..self.plan });
@@ -121,7 +141,8 @@ impl Fetcher {
     async fn fetch(&self, ids: &[Digest]) -> Result<Vec<Good>> {
         let mut good: Vec<Option<Good>> = vec![None; ids.len()];
         let mut bad: Vec<Bad> = Vec::new();
-        for &store in self.plan.order {
+        let order: Vec<Store> = self.plan.order.iter().copied().filter(|store| self.stores.has(*store)).collect();
+        for &store in &order {
             let expected = self.plan.expected.contains(&store);
             let wanted: Vec<usize> =
                 (0..ids.len()).filter(|at| good[*at].is_none() || (self.plan.thorough && expected)).collect();
@@ -155,10 +176,10 @@ impl Fetcher {
         if let Some(error) = self.plan.order.iter().find_map(|store| findings.unreachable[*store].clone()) {
             return Err(error);
         }
-        if self.plan.repair && self.plan.order.len() == Store::BOTH.len() {
+        if self.plan.repair && order.len() > 1 {
             self.set_aside(ids, bad.into_iter().filter(|(_, at, _)| good[*at].is_none())).await?;
         }
-        let stores: Vec<String> = self.plan.order.iter().map(Store::to_string).collect();
+        let stores: Vec<String> = order.iter().map(Store::to_string).collect();
         Err(Code::Corrupt.because(format!(
             "object {} is damaged or missing in {}",
             self.name(ids[lost]),

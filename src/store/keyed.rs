@@ -88,3 +88,15 @@ impl Keyed<'_> {
         compute(bytes, move || objects.into_iter().map(encrypt).collect()).await
     }
 }
+
+impl super::Stores {
+    /// The objects in PostgreSQL itself that take at least `bytes` there.
+    pub(crate) async fn large_objects(&self, owner: &Owner, bytes: i32) -> Result<Vec<Digest>> {
+        Ok(self.objects(super::Store::Postgres).ids(owner, self.postgres.large_objects(owner, bytes).await?))
+    }
+
+    /// Replaces objects in PostgreSQL with pointers to the archive, and returns how many.
+    pub(crate) async fn leave_pointers(&self, owner: &Owner, ids: &[Digest]) -> Result<u64> {
+        self.postgres.leave_pointers(owner, &names(&self.keyring.current, owner, ids)).await
+    }
+}

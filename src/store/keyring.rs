@@ -2,12 +2,13 @@
 
 use anyhow::{Context, ensure};
 use parking_lot::Mutex;
+use serde::{Serialize, de::DeserializeOwned};
 
 use super::Postgres;
 use crate::{
     config::Encryption,
-    error::{Code, Result},
-    format::{Cipher, Damage, Record},
+    error::{Code, Error, Result},
+    format::{Cipher, Damage, Digest, Record, document},
 };
 
 /// The id that stands for no encryption.
@@ -63,7 +64,7 @@ impl Keyring {
         Ok(postgres.note_keys_in_use(&self.ids()).await?)
     }
 
-    /// For a rebuild: the secondary may hold checkpoints under any key that the settings give.
+    /// For a rebuild: the secondary and the archive may hold checkpoints under any key that the settings give.
     pub(crate) async fn use_all(&self, postgres: &Postgres) -> Result<()> {
         self.earlier.lock().clone_from(&self.spare);
         postgres.note_keys_in_use(&self.ids()).await
@@ -91,11 +92,15 @@ impl Keyring {
     }
 
     pub(crate) fn encode(&self, record: &Record) -> Vec<u8> {
+        self.seal(record, &record.agent).1
+    }
+
+    /// A document under the current key, and the hash of its JSON. `place` keeps it from being passed off as another.
+    pub(crate) fn seal(&self, value: &impl Serialize, place: &str) -> (Digest, Vec<u8>) {
+        let (hash, plain) = document::encode(value);
         match &self.current {
-            Some(cipher) => {
-                [&ENCRYPTED_RECORD[..], &cipher.encrypt(&record.encode(), record.agent.as_bytes())].concat()
-            }
-            None => record.encode(),
+            Some(cipher) => (hash, [&ENCRYPTED_RECORD[..], &cipher.encrypt(&plain, place.as_bytes())].concat()),
+            None => (hash, plain),
         }
     }
 
@@ -105,27 +110,41 @@ impl Keyring {
 
     /// The error is `MissingKey` or `Corrupt`.
     pub(crate) fn decode(&self, bytes: &[u8], agent: &str, seq: u64) -> Result<Record> {
+        let name = || format!("checkpoint {seq} of {agent}");
+        let (_, record): (_, Record) = self.unseal(bytes, agent, name)?;
+        record.ensure_is(agent, seq).map_err(|damage| damaged(&name(), damage))
+    }
+
+    /// The same for any document, which errors call the record of `name`.
+    pub(crate) fn unseal<T: DeserializeOwned>(
+        &self,
+        bytes: &[u8],
+        place: &str,
+        name: impl Fn() -> String,
+    ) -> Result<(Digest, T)> {
         let (needed, known) = (key_of(bytes), self.ids().contains(&key_of(bytes)));
-        let missing = |fix: String| Err(Code::MissingKey.because(format!("Checkpoint {seq} of {agent} {fix}")));
+        let missing = |fix: String| Err(Code::MissingKey.because(format!("The record of {} {fix}", name())));
         // Every key is tried, so that a flipped bit in the id is not taken for a key that is missing.
-        let decrypt = |bytes| self.all().iter().flatten().find_map(|cipher| cipher.decrypt(bytes, agent.as_bytes()));
-        let record = match bytes.strip_prefix(&ENCRYPTED_RECORD).filter(|_| needed != NONE).map(decrypt) {
-            Some(Some(plain)) => Record::decode(&plain, agent, seq),
+        let decrypt = |bytes| self.all().iter().flatten().find_map(|cipher| cipher.decrypt(bytes, place.as_bytes()));
+        let opened = match bytes.strip_prefix(&ENCRYPTED_RECORD).filter(|_| needed != NONE).map(decrypt) {
+            Some(Some(plain)) => document::decode(&plain),
             Some(None) if known => Err(Damage("it does not decrypt")),
             Some(None) => {
                 return missing(format!("is encrypted with the key {needed}. Add that key to `encryption.keys`."));
             }
-            None => match Record::decode(bytes, agent, seq) {
+            None => match document::decode(bytes) {
                 Ok(_) if !known => {
                     return missing("is not encrypted. If it should not be, set `encryption.allow_plain`.".to_owned());
                 }
-                record => record,
+                opened => opened,
             },
         };
-        record.map_err(|damage| {
-            Code::Corrupt.because(format!("the record of checkpoint {seq} of {agent} is damaged: {damage}"))
-        })
+        opened.map_err(|damage| damaged(&name(), damage))
     }
+}
+
+fn damaged(name: &str, damage: Damage) -> Error {
+    Code::Corrupt.because(format!("the record of {name} is damaged: {damage}"))
 }
 
 fn key_of(record: &[u8]) -> String {

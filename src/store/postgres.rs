@@ -1,11 +1,13 @@
 //! PostgreSQL, the authority: every checkpoint, each agent's state, the audit log and the deployment's id.
 
 mod agents;
+mod archived;
 mod checkpoints;
 mod daemons;
 mod deployment;
 mod events;
 mod objects;
+mod sources;
 
 use std::{
     fmt::Display,
@@ -22,11 +24,14 @@ use sqlx::{
 };
 
 pub(crate) use agents::{AgentRow, Selection, Update};
+pub(crate) use archived::AUDIT_LOG;
 pub(crate) use checkpoints::{CheckpointRow, Retain};
 pub(crate) use deployment::{Overview, Run, ServerFacts};
-pub(crate) use events::{NewEvent, Outgoing};
+pub(crate) use events::{EventRow, NewEvent, Outgoing};
+pub(crate) use sources::SourceClock;
 
 use crate::{
+    breaker::{Breaker, Health},
     config::{Secret, Settings},
     error::{Error, Result},
     metrics::METRICS,
@@ -41,9 +46,10 @@ const REFUSAL_CHECK: Duration = Duration::from_millis(400);
 
 #[derive(Clone)]
 pub(crate) struct Postgres {
-    pool: PgPool,
+    pool: Arc<Mutex<PgPool>>,
     timeout: Duration,
     last_failure: Arc<Mutex<Option<Instant>>>,
+    pub(crate) breaker: Arc<Breaker>,
 }
 
 impl Postgres {
@@ -57,25 +63,33 @@ impl Postgres {
             options = options.ssl_mode(PgSslMode::VerifyFull).ssl_root_cert_from_pem(certificates);
         }
         let last_failure = Arc::new(Mutex::new(None::<Instant>));
-        let failure = last_failure.clone();
-        let pool = PgPoolOptions::new()
-            .max_connections(settings.postgres.connections)
-            .acquire_timeout(timeout)
-            .after_connect(|connection, _| Box::pin(async { connection.execute(SESSION).await.map(drop) }))
-            .test_before_acquire(false)
-            .before_acquire(move |connection, state| {
-                let suspect = state.idle_for > TRUSTED_FOR || failure.lock().is_some_and(|at| at.elapsed() < timeout);
-                Box::pin(async move { if suspect { connection.ping().await.map(|()| true) } else { Ok(true) } })
+        let (connections, failure) = (settings.postgres.connections, last_failure.clone());
+        let new_pool = move || pool_of(options.clone(), connections, timeout, failure.clone());
+        let pool = Arc::new(Mutex::new(new_pool()));
+        let current = pool.clone();
+        // A connection that has gone silent keeps its place in its pool, so the probe's own pool takes over.
+        let probe = move || -> futures::future::BoxFuture<'static, Health> {
+            let (fresh, current) = (new_pool(), current.clone());
+            Box::pin(async move {
+                let outcome = attempt(&fresh, timeout, true, fresh.execute("SELECT")).await;
+                if outcome.is_ok() {
+                    *current.lock() = fresh;
+                }
+                health(&outcome).unwrap_or(Health::Refuses)
             })
-            .connect_lazy_with(options);
-        let postgres = Self { pool, timeout, last_failure };
+        };
+        let postgres = Self { pool, timeout, last_failure, breaker: Breaker::new("postgres", Box::new(probe)) };
         postgres.migrate().await.map(|()| postgres)
+    }
+
+    fn pool(&self) -> PgPool {
+        self.pool.lock().clone()
     }
 
     pub(crate) async fn migrate(&self) -> anyhow::Result<()> {
         // A connection of its own: a failed migration can keep its lock for as long as the connection lives.
         let connect = async {
-            let options = self.pool.connect_options();
+            let options = self.pool().connect_options();
             let (mut connection, mut other) = (options.connect().await?, options.connect().await?);
             let shared = backend(&mut connection).await? == backend(&mut other).await?;
             other.close().await.map(|()| (connection, shared))
@@ -104,12 +118,12 @@ impl Postgres {
 
     /// Host and port, with no credentials.
     pub(crate) fn address(&self) -> String {
-        let options = self.pool.connect_options();
+        let options = self.pool().connect_options();
         format!("{}:{}", options.get_host(), options.get_port())
     }
 
     pub(crate) async fn close(&self) {
-        let _ = tokio::time::timeout(Duration::from_secs(1), self.pool.close()).await;
+        let _ = tokio::time::timeout(Duration::from_secs(1), self.pool().close()).await;
     }
 
     /// Puts the deadline on a call. When it passes, the call may still take effect.
@@ -123,30 +137,51 @@ impl Postgres {
     }
 
     async fn call_within<T>(&self, timeout: Duration, call: impl Future<Output = sqlx::Result<T>>) -> Result<T> {
-        METRICS.store_calls.with_label_values(&["postgres"]).inc();
-        let call = async {
-            tokio::select! {
-                outcome = call => outcome,
-                refusal = self.refusal() => Err(refusal.into()),
-            }
-        };
-        let outcome = tokio::time::timeout(timeout, call).await;
-        if !matches!(outcome, Ok(Ok(_))) {
+        self.breaker.admit().await.map_err(failed)?;
+        let outcome = attempt(&self.pool(), timeout, self.breaker.is_open(), call).await;
+        health(&outcome).into_iter().for_each(|health| self.breaker.note(health));
+        METRICS.count_call("postgres", outcome.is_err());
+        outcome.map_err(|error| {
             *self.last_failure.lock() = Some(Instant::now());
-        }
-        match outcome {
-            Ok(Ok(reply)) => Ok(reply),
-            Ok(Err(sqlx::Error::PoolTimedOut)) | Err(_) => Err(failed(format!("no answer within {timeout:?}"))),
-            Ok(Err(error)) => Err(failed(error)),
-        }
+            match error {
+                sqlx::Error::PoolTimedOut => failed(format!("no answer within {timeout:?}")),
+                error => failed(error),
+            }
+        })
     }
+}
 
-    /// Ends if nothing listens at the server's address. The pool would go on trying until the deadline, and not say why.
-    async fn refusal(&self) -> std::io::Error {
+fn pool_of(
+    options: PgConnectOptions,
+    connections: u32,
+    timeout: Duration,
+    last_failure: Arc<Mutex<Option<Instant>>>,
+) -> PgPool {
+    PgPoolOptions::new()
+        .max_connections(connections)
+        .acquire_timeout(timeout)
+        .after_connect(|connection, _| Box::pin(async { connection.execute(SESSION).await.map(drop) }))
+        .test_before_acquire(false)
+        .before_acquire(move |connection, state| {
+            let suspect = state.idle_for > TRUSTED_FOR || last_failure.lock().is_some_and(|at| at.elapsed() < timeout);
+            Box::pin(async move { if suspect { connection.ping().await.map(|()| true) } else { Ok(true) } })
+        })
+        .connect_lazy_with(options)
+}
+
+/// Runs a call until its deadline, or until nothing listens at the server's address: the pool would go on trying, and not say why.
+async fn attempt<T>(
+    pool: &PgPool,
+    timeout: Duration,
+    suspect: bool,
+    call: impl Future<Output = sqlx::Result<T>>,
+) -> sqlx::Result<T> {
+    let refusal = async {
+        let mut wait = if suspect { Duration::from_millis(5) } else { REFUSAL_CHECK };
         loop {
-            tokio::time::sleep(REFUSAL_CHECK).await;
-            let options = self.pool.connect_options();
-            if self.pool.num_idle() == 0
+            tokio::time::sleep(std::mem::replace(&mut wait, REFUSAL_CHECK)).await;
+            let options = pool.connect_options();
+            if pool.num_idle() == 0
                 && options.get_socket().is_none()
                 && let Err(error) = tokio::net::TcpStream::connect((options.get_host(), options.get_port())).await
                 && error.kind() == std::io::ErrorKind::ConnectionRefused
@@ -154,6 +189,21 @@ impl Postgres {
                 return error;
             }
         }
+    };
+    tokio::select! {
+        outcome = tokio::time::timeout(timeout, call) => outcome.unwrap_or(Err(sqlx::Error::PoolTimedOut)),
+        refusal = refusal => Err(refusal.into()),
+    }
+}
+
+/// What an outcome says of the server. A connection that was closed says nothing: a proxy may have done it.
+fn health<T>(outcome: &sqlx::Result<T>) -> Option<Health> {
+    match outcome {
+        Err(sqlx::Error::PoolTimedOut) => Some(Health::Silent),
+        Err(sqlx::Error::Io(error)) => {
+            (error.kind() == std::io::ErrorKind::ConnectionRefused).then_some(Health::Refuses)
+        }
+        _ => Some(Health::Answers),
     }
 }
 
@@ -163,7 +213,6 @@ async fn backend(connection: &mut PgConnection) -> sqlx::Result<i32> {
 }
 
 fn failed(cause: impl Display) -> Error {
-    METRICS.store_errors.with_label_values(&["postgres"]).inc();
     Error::unavailable("PostgreSQL", cause)
 }
 

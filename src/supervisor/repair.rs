@@ -223,20 +223,17 @@ impl Repair<'_> {
     async fn weigh(&self, candidate: &str) -> Result<Option<Weight>> {
         let Some(server) = self.load(candidate).await? else { return Ok(None) };
         let (connection, start) = (server.link.connect().await?, format!("{}:", self.settings.prefix(self.tier)));
-        let (mut weight, mut cursor) = (Weight { progress: 0, keys: connection.info().await?.key_count() }, 0);
-        loop {
-            let (next, mut markers) = connection.scan(&start, ":marker", cursor).await?;
+        let mut weight = Weight { progress: 0, keys: connection.info().await?.key_count() };
+        let mut scan = connection.scan(&[&start, ":marker"]);
+        while let Some(mut markers) = scan.next().await? {
             markers.retain(|name| !String::from_utf8_lossy(name).contains(":working:"));
             if !markers.is_empty() {
                 let seqs: Vec<Option<Vec<u8>>> = connection.query(redis::cmd("MGET").arg(markers)).await?;
                 let seqs = seqs.iter().flatten().filter_map(|seq| std::str::from_utf8(seq).ok()?.parse::<u64>().ok());
                 weight.progress = seqs.fold(weight.progress, u64::saturating_add);
             }
-            cursor = next;
-            if cursor == 0 {
-                return Ok(Some(weight));
-            }
         }
+        Ok(Some(weight))
     }
 
     /// The AOF can be turned on safely only on a live server, which then writes all that it holds.

@@ -1,5 +1,7 @@
 //! Looking into checkpoints without restoring them.
 
+use std::collections::BTreeMap;
+
 use serde::{Deserialize, Serialize};
 use utoipa::{IntoParams, ToSchema};
 
@@ -89,4 +91,61 @@ pub struct KeyValue {
 pub struct Values {
     pub seq: u64,
     pub items: Vec<KeyValue>,
+}
+
+/// Where the values of a read of state came from.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+pub enum Origin {
+    L1,
+    Secondary,
+    Postgres,
+    Archive,
+    /// Nothing was to be had.
+    #[default]
+    Unknown,
+}
+
+/// Some of an agent's keys as of one instant, from the first source that can vouch for them.
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct AgentState {
+    pub source: Origin,
+    /// A source was skipped.
+    pub degraded: bool,
+    /// False with no values, and for an agent with no checkpoint to check L1 against.
+    pub verified: bool,
+    /// The checkpoint that was read, or that L1 was checked against.
+    pub seq: Option<u64>,
+    /// 0 from L1, else the checkpoint's age.
+    pub age_seconds: Option<f64>,
+    pub skipped: Vec<super::Skipped>,
+    /// By key, each in the form of a `KeyValue`'s. A key that the source lacks is absent.
+    #[schema(value_type = Object)]
+    pub values: BTreeMap<String, serde_json::Value>,
+    pub types: BTreeMap<String, String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, IntoParams)]
+#[serde(default, deny_unknown_fields)]
+#[into_params(parameter_in = Query)]
+#[non_exhaustive]
+pub struct ExportQuery {
+    /// The latest by default.
+    pub seq: Option<u64>,
+    /// The whole history.
+    #[param(required = false)]
+    pub all: bool,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Import {
+    /// It is active, and needs a resume to be loaded into L1.
+    pub agent: super::Agent,
+    /// Its id in the bundle.
+    pub from: String,
+    pub checkpoints: u64,
 }

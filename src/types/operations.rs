@@ -6,13 +6,25 @@ use chrono::{DateTime, Utc};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
+/// A server's circuit breaker.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema, strum::Display)]
+#[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
+#[non_exhaustive]
+pub enum BreakerState {
+    #[default]
+    Closed,
+    /// The server hangs or refuses connections. Calls that need it fail at once, and it is being probed.
+    Open,
+}
+
 /// One server, as last probed.
 #[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct ServerStatus {
-    /// `l1`, `l2`, `secondary` or `postgres`.
+    /// `l1`, `l2`, `secondary`, `postgres` or `archive`.
     pub name: String,
-    /// Host and port.
+    /// Host and port: of each primary in a cluster. The archive's URL.
     pub address: String,
     /// Whether Stillpoint runs it.
     pub supervised: bool,
@@ -22,6 +34,8 @@ pub struct ServerStatus {
     pub writable: bool,
     /// Why it is not up or not writable.
     pub problem: Option<String>,
+    #[serde(default)]
+    pub breaker: BreakerState,
     pub version: Option<String>,
     pub restarts: u64,
     /// Memory in use, or the size of the database.
@@ -31,7 +45,7 @@ pub struct ServerStatus {
     pub disk_used: Option<f64>,
 }
 
-/// The last run of a scrub or of a drill.
+/// The last run of a scrub, a drill or the archiving.
 #[derive(Clone, Debug, Serialize, Deserialize, ToSchema)]
 #[non_exhaustive]
 pub struct LastRun {
@@ -65,6 +79,9 @@ pub struct Status {
     pub outbox_backlog: Option<u64>,
     pub last_scrub: Option<LastRun>,
     pub last_drill: Option<LastRun>,
+    /// Checkpoints not yet in the archive; null with no archive.
+    pub archive_backlog: Option<u64>,
+    pub last_archive: Option<LastRun>,
 }
 
 /// Limits `verify` or `compact` to one agent.
@@ -101,7 +118,7 @@ pub struct Verification {
 #[serde(default, deny_unknown_fields)]
 #[non_exhaustive]
 pub struct ReconcileRequest {
-    /// Copy into PostgreSQL the checkpoints that only the secondary holds.
+    /// Copy into PostgreSQL the checkpoints that only the archive or the secondary holds.
     pub rebuild: bool,
 }
 
@@ -110,12 +127,36 @@ pub struct ReconcileRequest {
 pub struct Reconciliation {
     /// Checkpoints copied from PostgreSQL to the secondary.
     pub refilled: u64,
-    /// Checkpoints copied from the secondary to PostgreSQL.
+    /// Checkpoints copied from the archive and the secondary to PostgreSQL.
     pub rebuilt: u64,
     /// Interrupted restores, pauses, resumes and purges that were finished.
     pub finished: u64,
     /// Records of checkpoints that never committed, removed from the secondary.
     pub undone: u64,
+    /// Stale cache entries dropped from L2.
+    #[serde(default)]
+    pub stale_entries: u64,
+    pub errors: Vec<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[serde(default, deny_unknown_fields)]
+#[non_exhaustive]
+pub struct ArchiveRequest {
+    /// Only this agent, and not the audit log.
+    pub agent: Option<String>,
+    /// Write the chains anew from PostgreSQL, after `verify` has found a changed or missing record.
+    pub repair: bool,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize, ToSchema)]
+#[non_exhaustive]
+pub struct Archiving {
+    pub checkpoints: u64,
+    /// Events of finished months of the audit log.
+    pub events: u64,
+    /// Chunks that left PostgreSQL for a pointer.
+    pub chunks_moved: u64,
     pub errors: Vec<String>,
 }
 

@@ -31,7 +31,7 @@ fn every_drill_passes_on_the_live_settings_without_touching_the_live_deployment(
     assert!(output.status.success(), "{drills:#}");
     assert_eq!(
         (drills.as_array().unwrap().len(), fs::read_to_string(report).unwrap().matches("| pass |").count()),
-        (11, 11)
+        (12, 12)
     );
     assert_eq!(fs::read_dir(scratch.path()).unwrap().count(), 0, "the scratch stacks are gone");
     assert_eq!(

@@ -7,7 +7,7 @@ use super::{CheckpointRow, NewEvent, Postgres, bigint, page};
 use crate::{
     agent_id::AgentId,
     error::Result,
-    lifecycle::Life,
+    life::Life,
     store::{Owner, Tally},
     types::{AgentsQuery, State},
 };
@@ -40,6 +40,12 @@ pub(crate) struct AgentRow {
 }
 
 impl AgentRow {
+    /// Whether what L1 holds beyond the latest checkpoint is the agent's newer work.
+    /// After an automatic restore it is not: it was written by a runtime that did not know it had been rolled back.
+    pub(crate) fn is_working(&self) -> bool {
+        self.life.state == State::Active && !self.needs_resume
+    }
+
     /// The time on PostgreSQL's clock.
     pub(crate) fn now(&self) -> DateTime<Utc> {
         chrono::SubsecRound::trunc_subsecs(self.read_at.0 + self.read_at.1.elapsed(), 3)
@@ -87,6 +93,8 @@ impl FromRow<'_, PgRow> for AgentRow {
 #[derive(Default)]
 pub(crate) struct Update {
     pub(crate) checkpoint: Option<CheckpointRow>,
+    /// More checkpoints, all before `checkpoint`.
+    pub(crate) history: Vec<CheckpointRow>,
     pub(crate) idempotency_key: Option<Vec<u8>>,
     /// Commit only if the agent's objects are still as this says.
     pub(crate) tally: Option<Tally>,
@@ -113,9 +121,9 @@ pub(crate) enum Selection<'a> {
 
 impl Postgres {
     pub(crate) async fn agent(&self, id: &AgentId) -> Result<Option<AgentRow>> {
-        let select = || {
+        let select = || async {
             let select = sqlx::query_as("SELECT *, clock_timestamp() AS now FROM stillpoint.agents WHERE id = $1");
-            select.bind(id.as_str()).fetch_optional(&self.pool)
+            select.bind(id.as_str()).fetch_optional(&self.pool()).await
         };
         // Every operation starts here, so this is where a connection that was closed a moment ago shows.
         let started = std::time::Instant::now();
@@ -131,7 +139,7 @@ impl Postgres {
             "INSERT INTO stillpoint.agents (id, holder) VALUES ($1, $2) ON CONFLICT (id) DO UPDATE SET id = excluded.id
              RETURNING *, clock_timestamp() AS now, set_config('synchronous_commit', 'off', true)",
         );
-        self.call(insert.bind(id.as_str()).bind(holder).fetch_one(&self.pool)).await
+        self.call(insert.bind(id.as_str()).bind(holder).fetch_one(&self.pool())).await
     }
 
     /// Gives out the next `seq`, above `floor` too. It does not wait for the disk: the checkpoint's commit does.
@@ -142,7 +150,7 @@ impl Postgres {
              RETURNING last_seq, set_config('synchronous_commit', 'off', true)",
         );
         let (seq, _): (i64, String) =
-            self.call(update.bind(row.owner.no).bind(bigint(floor)).fetch_one(&self.pool)).await?;
+            self.call(update.bind(row.owner.no).bind(bigint(floor)).fetch_one(&self.pool())).await?;
         row.last_seq = seq.unsigned_abs();
         Ok(row.last_seq)
     }
@@ -207,7 +215,17 @@ impl Postgres {
         .bind(checkpoint.map(|checkpoint| &checkpoint.record))
         .bind(events)
         .bind(bodies);
-        let saved: Option<String> = self.call(statement.fetch_optional(&self.pool)).await?;
+        let saved: Option<String> = if update.history.is_empty() {
+            self.call(statement.fetch_optional(&self.pool())).await?
+        } else {
+            self.long_call(async {
+                let mut transaction = self.pool().begin().await?;
+                let Some(saved) = statement.fetch_optional(&mut *transaction).await? else { return Ok(None) };
+                super::checkpoints::insert(&mut transaction, &row.owner, &update.history).await?;
+                transaction.commit().await.map(|()| Some(saved))
+            })
+            .await?
+        };
         if saved.is_some() {
             (row.owner.version, row.committed_seq) = (row.owner.version + 1, committed_seq);
         }
@@ -216,10 +234,10 @@ impl Postgres {
 
     /// Deletes every checkpoint of an agent, then its objects.
     pub(crate) async fn purge(&self, owner: &Owner) -> Result<()> {
-        for table in ["checkpoints", "objects", "damaged_objects"] {
+        for table in ["checkpoints", "archived", "objects", "moved_objects", "damaged_objects"] {
             let delete =
                 sqlx::query(sqlx::AssertSqlSafe(format!("DELETE FROM stillpoint.{table} WHERE agent = {CURRENT}")));
-            self.long_call(delete.bind(owner.no).bind(owner.version).execute(&self.pool)).await?;
+            self.long_call(delete.bind(owner.no).bind(owner.version).execute(&self.pool())).await?;
         }
         Ok(())
     }
@@ -235,7 +253,7 @@ impl Postgres {
             .bind(query.prefix.as_deref().unwrap_or(""))
             .bind(query.search.as_deref().unwrap_or(""));
         let select = select.bind(query.state.map(|state| state.to_string())).bind(i64::from(limit));
-        Ok(page(self.call(select.fetch_all(&self.pool)).await?, limit))
+        Ok(page(self.call(select.fetch_all(&self.pool())).await?, limit))
     }
 
     pub(crate) async fn agent_ids(&self, selection: Selection<'_>) -> Result<Vec<AgentId>> {
@@ -255,7 +273,7 @@ impl Postgres {
                  ORDER BY state, seen_at DESC",
             ),
         };
-        Ok(ids(self.call(select.fetch_all(&self.pool)).await?))
+        Ok(ids(self.call(select.fetch_all(&self.pool())).await?))
     }
 }
 

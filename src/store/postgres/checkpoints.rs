@@ -5,7 +5,7 @@ use chrono::{DateTime, Utc};
 use super::{AgentRow, Postgres, agents::ids, bigint, page};
 use crate::{
     agent_id::AgentId,
-    config::{Retention, Span},
+    config::{Settings, Span},
     error::Result,
     store::{Filing, Owner},
 };
@@ -34,20 +34,50 @@ impl CheckpointRow {
     }
 }
 
-/// Which checkpoints retention keeps, besides the latest and the pinned.
+/// Which checkpoints retention keeps, besides the latest, the pinned, and those that the archive is still to take.
 #[derive(Clone, Copy)]
-pub(crate) struct Retain<'a>(pub(crate) &'a Retention);
+pub(crate) struct Retain<'a>(pub(crate) &'a Settings);
 
 impl Retain<'_> {
     fn seconds(self) -> [f64; 3] {
-        [self.0.min_age, self.0.max_age, self.0.salvage].map(|span: Span| span.0.as_secs_f64())
+        let retention = &self.0.retention;
+        [retention.min_age, retention.max_age, retention.salvage].map(|span: Span| span.0.as_secs_f64())
     }
 }
 
+pub(super) async fn insert(
+    connection: &mut sqlx::PgConnection,
+    owner: &Owner,
+    rows: &[CheckpointRow],
+) -> sqlx::Result<()> {
+    for rows in rows.chunks(1000) {
+        let mut insert = sqlx::QueryBuilder::new(
+            "INSERT INTO stillpoint.checkpoints (agent, seq, kind, created_at, pinned, secondary_until, in_secondary, record) ",
+        );
+        insert.push_values(rows, |mut values, row| {
+            values.push_bind(owner.no).push_bind(bigint(row.seq)).push_bind(&row.kind).push_bind(row.created_at);
+            values
+                .push_bind(row.pinned)
+                .push_bind(row.secondary_until)
+                .push_bind(row.in_secondary)
+                .push_bind(&row.record);
+        });
+        insert.build().persistent(false).execute(&mut *connection).await?;
+    }
+    Ok(())
+}
+
 impl Postgres {
+    /// The `seq` of each checkpoint, oldest first, and whether it is pinned.
+    pub(crate) async fn seqs(&self, owner: &Owner) -> Result<Vec<(u64, bool)>> {
+        let select = sqlx::query_as("SELECT seq, pinned FROM stillpoint.checkpoints WHERE agent = $1 ORDER BY seq");
+        let rows: Vec<(i64, bool)> = self.long_call(select.bind(owner.no).fetch_all(&self.pool())).await?;
+        Ok(rows.into_iter().map(|(seq, pinned)| (seq.unsigned_abs(), pinned)).collect())
+    }
+
     pub(crate) async fn checkpoint(&self, owner: &Owner, seq: u64) -> Result<Option<CheckpointRow>> {
         let select = sqlx::query_as("SELECT * FROM stillpoint.checkpoints WHERE agent = $1 AND seq = $2");
-        self.call(select.bind(owner.no).bind(bigint(seq)).fetch_optional(&self.pool)).await
+        self.call(select.bind(owner.no).bind(bigint(seq)).fetch_optional(&self.pool())).await
     }
 
     pub(crate) async fn checkpoint_by_key(
@@ -56,7 +86,7 @@ impl Postgres {
         idempotency_key: &[u8],
     ) -> Result<Option<CheckpointRow>> {
         let select = sqlx::query_as("SELECT * FROM stillpoint.checkpoints WHERE agent = $1 AND idempotency_key = $2");
-        self.call(select.bind(owner.no).bind(idempotency_key).fetch_optional(&self.pool)).await
+        self.call(select.bind(owner.no).bind(idempotency_key).fetch_optional(&self.pool())).await
     }
 
     /// Newest first, and whether there are more.
@@ -70,7 +100,8 @@ impl Postgres {
             "SELECT * FROM stillpoint.checkpoints WHERE agent = $1 AND seq < $2 ORDER BY seq DESC LIMIT $3 + 1",
         );
         Ok(page(
-            self.call(select.bind(owner.no).bind(bigint(before)).bind(i64::from(limit)).fetch_all(&self.pool)).await?,
+            self.call(select.bind(owner.no).bind(bigint(before)).bind(i64::from(limit)).fetch_all(&self.pool()))
+                .await?,
             limit,
         ))
     }
@@ -88,7 +119,7 @@ impl Postgres {
         let select = sqlx::query_as(
             "SELECT * FROM unnest($1::bigint[], $2::bigint[]) latest (agent, seq) JOIN stillpoint.checkpoints USING (agent, seq)",
         );
-        let rows: Vec<Latest> = self.call(select.bind(&numbers).bind(seqs).fetch_all(&self.pool)).await?;
+        let rows: Vec<Latest> = self.call(select.bind(&numbers).bind(seqs).fetch_all(&self.pool())).await?;
         let mut rows: std::collections::HashMap<i64, CheckpointRow> =
             rows.into_iter().map(|latest| (latest.agent, latest.row)).collect();
         Ok(numbers.iter().map(|no| rows.remove(no)).collect())
@@ -106,7 +137,7 @@ impl Postgres {
             .bind(row.secondary_until)
             .bind(row.in_secondary)
             .bind(&row.record);
-        self.call(update.execute(&self.pool)).await.map(drop)
+        self.call(update.execute(&self.pool())).await.map(drop)
     }
 
     /// Deletes the rows that retention no longer keeps, and returns how many.
@@ -119,7 +150,7 @@ impl Postgres {
                            row_number() OVER (PARTITION BY kind = 'salvage' ORDER BY seq DESC) AS rank
                     FROM stillpoint.checkpoints WHERE agent = $1
                 ) ranked
-                WHERE NOT pinned AND seq <> ALL($2)
+                WHERE NOT pinned AND seq <> ALL($2) AND (NOT $8 OR seq <= (SELECT seq FROM stillpoint.archived WHERE agent = $1))
                   AND CASE kind WHEN 'salvage' THEN age > $5 ELSE age > $3 AND (age > $4 OR rank > $6) END
             )",
         );
@@ -130,8 +161,11 @@ impl Postgres {
             .bind(min_age)
             .bind(max_age)
             .bind(salvage)
-            .bind(i64::from(retain.0.max_count));
-        Ok(self.long_call(delete.bind(agent.owner.version).execute(&self.pool)).await?.rows_affected())
+            .bind(i64::from(retain.0.retention.max_count));
+        Ok(self
+            .long_call(delete.bind(agent.owner.version).bind(retain.0.archive.url.is_some()).execute(&self.pool()))
+            .await?
+            .rows_affected())
     }
 
     /// Records that the copies whose time in the secondary is over have been removed from it.
@@ -139,7 +173,7 @@ impl Postgres {
         let update = sqlx::query(
             "UPDATE stillpoint.checkpoints SET in_secondary = false WHERE agent = $1 AND in_secondary AND secondary_until <= $2",
         );
-        self.call(update.bind(owner.no).bind(until).execute(&self.pool)).await.map(drop)
+        self.call(update.bind(owner.no).bind(until).execute(&self.pool())).await.map(drop)
     }
 
     /// Records whether a later compaction could free anything, even if no object is added meanwhile.
@@ -147,7 +181,7 @@ impl Postgres {
         let update = sqlx::query(
             "UPDATE stillpoint.agents SET compacted_count = CASE WHEN $2 THEN object_count ELSE -1 END WHERE no = $1",
         );
-        self.call(update.bind(owner.no).bind(fully).execute(&self.pool)).await.map(drop)
+        self.call(update.bind(owner.no).bind(fully).execute(&self.pool())).await.map(drop)
     }
 
     /// The agents that a compaction might free something of.
@@ -162,8 +196,8 @@ impl Postgres {
                       FROM stillpoint.checkpoints c WHERE agent = a.no) own
             )",
         );
-        let select = select.bind(min_age).bind(max_age).bind(salvage).bind(i64::from(retain.0.max_count));
-        Ok(ids(self.long_call(select.fetch_all(&self.pool)).await?))
+        let select = select.bind(min_age).bind(max_age).bind(salvage).bind(i64::from(retain.0.retention.max_count));
+        Ok(ids(self.long_call(select.fetch_all(&self.pool())).await?))
     }
 
     /// Ends the time in the secondary of the oldest tenth of the copies that are not an agent's latest. Returns their agents.
@@ -177,7 +211,7 @@ impl Postgres {
                 UPDATE stillpoint.checkpoints c SET secondary_until = now() - interval '1 second' FROM oldest WHERE (c.agent, c.seq) = (oldest.agent, oldest.seq)
             ) SELECT DISTINCT id FROM oldest",
         );
-        Ok(ids(self.long_call(update.fetch_all(&self.pool)).await?))
+        Ok(ids(self.long_call(update.fetch_all(&self.pool())).await?))
     }
 
     /// Up to `count` checkpoints, each the latest of an agent picked at random.
@@ -185,6 +219,6 @@ impl Postgres {
         let select = sqlx::query_scalar(
             "SELECT id FROM stillpoint.agents WHERE latest_seq IS NOT NULL ORDER BY random() LIMIT $1",
         );
-        Ok(ids(self.call(select.bind(i64::from(count)).fetch_all(&self.pool)).await?))
+        Ok(ids(self.call(select.bind(i64::from(count)).fetch_all(&self.pool())).await?))
     }
 }

@@ -11,6 +11,7 @@ use crate::{error::Result, types::LastRun};
 pub(crate) enum Run {
     Scrub,
     Drill,
+    Archive,
 }
 
 #[derive(Clone, Debug, sqlx::FromRow)]
@@ -22,6 +23,7 @@ pub(crate) struct ServerFacts {
     pub(crate) full_page_writes: bool,
     pub(crate) deployment: Option<String>,
     pub(crate) l1_run_id: Option<String>,
+    pub(crate) archive_stamp: Option<String>,
 }
 
 pub(crate) struct Overview {
@@ -31,6 +33,7 @@ pub(crate) struct Overview {
     pub(crate) size: u64,
     pub(crate) last_scrub: Option<LastRun>,
     pub(crate) last_drill: Option<LastRun>,
+    pub(crate) last_archive: Option<LastRun>,
 }
 
 impl Postgres {
@@ -39,9 +42,10 @@ impl Postgres {
             "SELECT current_setting('server_version') AS version, pg_postmaster_start_time() AS started_at,
                     current_setting('transaction_read_only')::boolean AS read_only, current_setting('fsync')::boolean AS fsync,
                     current_setting('full_page_writes')::boolean AS full_page_writes,
-                    (SELECT id FROM stillpoint.deployment) AS deployment, (SELECT l1_run_id FROM stillpoint.deployment)",
+                    (SELECT id FROM stillpoint.deployment) AS deployment, (SELECT l1_run_id FROM stillpoint.deployment),
+                    (SELECT archive_stamp FROM stillpoint.deployment)",
         );
-        self.call(select.fetch_one(&self.pool)).await
+        self.call(select.fetch_one(&self.pool())).await
     }
 
     /// Gives the database `id` unless it has one, and returns the one that it has.
@@ -49,7 +53,7 @@ impl Postgres {
         let insert = sqlx::query_scalar(
             "INSERT INTO stillpoint.deployment (id) VALUES ($1) ON CONFLICT (singleton) DO UPDATE SET singleton = true RETURNING id",
         );
-        self.call(insert.bind(id).fetch_one(&self.pool)).await
+        self.call(insert.bind(id).fetch_one(&self.pool())).await
     }
 
     /// The ids of the encryption keys that checkpoints may need. Empty if there is no checkpoint.
@@ -57,17 +61,17 @@ impl Postgres {
         let select = sqlx::query_scalar(
             "SELECT unnest(keys_in_use) FROM stillpoint.deployment WHERE EXISTS (SELECT FROM stillpoint.checkpoints)",
         );
-        self.call(select.fetch_all(&self.pool)).await
+        self.call(select.fetch_all(&self.pool())).await
     }
 
     pub(crate) async fn note_keys_in_use(&self, ids: &[String]) -> Result<()> {
-        self.call(sqlx::query("UPDATE stillpoint.deployment SET keys_in_use = $1").bind(ids).execute(&self.pool))
+        self.call(sqlx::query("UPDATE stillpoint.deployment SET keys_in_use = $1").bind(ids).execute(&self.pool()))
             .await
             .map(drop)
     }
 
     pub(crate) async fn note_l1_checked(&self, run_id: &str) -> Result<()> {
-        self.call(sqlx::query("UPDATE stillpoint.deployment SET l1_run_id = $1").bind(run_id).execute(&self.pool))
+        self.call(sqlx::query("UPDATE stillpoint.deployment SET l1_run_id = $1").bind(run_id).execute(&self.pool()))
             .await
             .map(drop)
     }
@@ -76,22 +80,24 @@ impl Postgres {
         let update = sqlx::query(match run {
             Run::Scrub => "UPDATE stillpoint.deployment SET last_scrub = $1",
             Run::Drill => "UPDATE stillpoint.deployment SET last_drill = $1",
+            Run::Archive => "UPDATE stillpoint.deployment SET last_archive = $1",
         });
         let json = serde_json::to_string(&LastRun { at: Utc::now(), passed, summary }).ok();
-        self.call(update.bind(json).execute(&self.pool)).await.map(drop)
+        self.call(update.bind(json).execute(&self.pool())).await.map(drop)
     }
 
     pub(crate) async fn overview(&self) -> Result<Overview> {
         let counts = sqlx::query_as("SELECT state, count(*) FROM stillpoint.agents GROUP BY state");
-        let counts: Vec<(String, i64)> = self.call(counts.fetch_all(&self.pool)).await?;
+        let counts: Vec<(String, i64)> = self.call(counts.fetch_all(&self.pool())).await?;
         let rest = sqlx::query_as(
             "SELECT (SELECT count(*) FROM stillpoint.agents
                      WHERE CASE state WHEN 'paused' THEN stale_at WHEN 'stale' THEN purge_at END < now() + interval '1 day'),
                     (SELECT count(*) FROM stillpoint.outbox), pg_database_size(current_database()),
-                    (SELECT last_scrub FROM stillpoint.deployment), (SELECT last_drill FROM stillpoint.deployment)",
+                    (SELECT last_scrub FROM stillpoint.deployment), (SELECT last_drill FROM stillpoint.deployment),
+                    (SELECT last_archive FROM stillpoint.deployment)",
         );
-        let (near, backlog, size, scrub, drill): (i64, i64, i64, Option<String>, Option<String>) =
-            self.call(rest.fetch_one(&self.pool)).await?;
+        let (near, backlog, size, scrub, drill, archive): (i64, i64, i64, _, _, _) =
+            self.call(rest.fetch_one(&self.pool())).await?;
         let run = |json: Option<String>| serde_json::from_str(&json?).ok();
         Ok(Overview {
             agents: counts.into_iter().map(|(state, count)| (state, count.unsigned_abs())).collect(),
@@ -100,6 +106,7 @@ impl Postgres {
             size: size.unsigned_abs(),
             last_scrub: run(scrub),
             last_drill: run(drill),
+            last_archive: run(archive),
         })
     }
 }

@@ -19,6 +19,10 @@ fn raw(ids: &[Digest]) -> Vec<&[u8]> {
     ids.iter().map(|id| &id.0[..]).collect()
 }
 
+fn digests(ids: Vec<Vec<u8>>) -> Vec<Digest> {
+    ids.iter().filter_map(|id| Digest::from_slice(id)).collect()
+}
+
 fn columns(objects: &[Sealed]) -> (Vec<&[u8]>, Vec<&[u8]>) {
     objects.iter().map(|object| (&object.id.0[..], &object.bytes[..])).unzip()
 }
@@ -33,7 +37,7 @@ impl Postgres {
     ) -> Result<()> {
         let insert =
             sqlx::query("INSERT INTO stillpoint.damaged_objects (agent, id, store, data) VALUES ($1, $2, $3, $4)");
-        self.call(insert.bind(owner.no).bind(&id.0[..]).bind(store.to_string()).bind(bytes).execute(&self.pool))
+        self.call(insert.bind(owner.no).bind(&id.0[..]).bind(store.to_string()).bind(bytes).execute(&self.pool()))
             .await
             .map(drop)
     }
@@ -41,7 +45,32 @@ impl Postgres {
     /// They may be under an earlier key, or none.
     pub(crate) async fn drop_damaged(&self, owner: &Owner) -> Result<()> {
         let delete = sqlx::query("DELETE FROM stillpoint.damaged_objects WHERE agent = $1");
-        self.call(delete.bind(owner.no).execute(&self.pool)).await.map(drop)
+        self.call(delete.bind(owner.no).execute(&self.pool())).await.map(drop)
+    }
+
+    /// Those of `ids` that have a pointer to the archive.
+    pub(in crate::store) async fn moved(&self, owner: &Owner, ids: &[Digest]) -> Result<Vec<Digest>> {
+        let select = sqlx::query_scalar(
+            "SELECT wanted FROM unnest($2::bytea[]) wanted, LATERAL (SELECT FROM stillpoint.moved_objects WHERE agent = $1 AND id = wanted LIMIT 1) found",
+        );
+        self.call(select.bind(owner.no).bind(raw(ids)).fetch_all(&self.pool())).await.map(digests)
+    }
+
+    pub(in crate::store) async fn large_objects(&self, owner: &Owner, bytes: i32) -> Result<Vec<Digest>> {
+        let select =
+            sqlx::query_scalar("SELECT id FROM stillpoint.objects WHERE agent = $1 AND octet_length(data) >= $2");
+        self.long_call(select.bind(owner.no).bind(bytes).fetch_all(&self.pool())).await.map(digests)
+    }
+
+    pub(in crate::store) async fn leave_pointers(&self, owner: &Owner, ids: &[Digest]) -> Result<u64> {
+        let exchange = sqlx::query_scalar(sqlx::AssertSqlSafe(format!(
+            "WITH gone AS (DELETE FROM stillpoint.objects WHERE agent = {CURRENT} AND id = ANY($3) RETURNING agent, id),
+             pointers AS (INSERT INTO stillpoint.moved_objects SELECT * FROM gone ON CONFLICT DO NOTHING)
+             SELECT count(*) FROM gone"
+        )));
+        self.call(exchange.bind(owner.no).bind(owner.version).bind(raw(ids)).fetch_one(&self.pool()))
+            .await
+            .map(i64::unsigned_abs)
     }
 
     /// Fails as a whole if any of the objects is there already.
@@ -56,7 +85,7 @@ impl Postgres {
             }
         }
         rows.put_i16(-1);
-        let mut transaction = self.pool.begin_with("BEGIN; SET LOCAL synchronous_commit = off").await?;
+        let mut transaction = self.pool().begin_with("BEGIN; SET LOCAL synchronous_commit = off").await?;
         let mut copy =
             transaction.copy_in_raw("COPY stillpoint.objects (agent, id, data) FROM STDIN (FORMAT binary)").await?;
         copy.send(rows).await?;
@@ -75,7 +104,7 @@ impl ObjectStore for Postgres {
         let select = sqlx::query_scalar(
             "SELECT wanted FROM unnest($2::bytea[]) wanted, LATERAL (SELECT FROM stillpoint.objects WHERE agent = $1 AND id = wanted LIMIT 1) found",
         );
-        let held: Vec<Vec<u8>> = self.call(select.bind(owner.no).bind(raw(ids)).fetch_all(&self.pool)).await?;
+        let held: Vec<Vec<u8>> = self.call(select.bind(owner.no).bind(raw(ids)).fetch_all(&self.pool())).await?;
         let held: HashSet<Digest> = held.iter().filter_map(|id| Digest::from_slice(id)).collect();
         Ok(ids.iter().filter(|id| !held.contains(id)).copied().collect())
     }
@@ -85,7 +114,7 @@ impl ObjectStore for Postgres {
             "SELECT wanted, data FROM unnest($2::bytea[]) wanted, LATERAL (SELECT data FROM stillpoint.objects WHERE agent = $1 AND id = wanted LIMIT 1) found",
         );
         let rows: Vec<(Vec<u8>, Vec<u8>)> =
-            self.call(select.bind(owner.no).bind(raw(ids)).fetch_all(&self.pool)).await?;
+            self.call(select.bind(owner.no).bind(raw(ids)).fetch_all(&self.pool())).await?;
         let found: HashMap<Digest, Bytes> =
             rows.into_iter().filter_map(|(id, data)| Some((Digest::from_slice(&id)?, data.into()))).collect();
         Ok(ids.iter().map(|id| found.get(id).cloned()).collect())
@@ -112,7 +141,7 @@ impl ObjectStore for Postgres {
                 RETURNING total.count, total.bytes, set_config('synchronous_commit', 'off', true)",
             );
             let (count, bytes, _): (i64, i64, String) =
-                insert.bind(owner.no).bind(ids).bind(data).fetch_one(&self.pool).await?;
+                insert.bind(owner.no).bind(ids).bind(data).fetch_one(&self.pool()).await?;
             Ok(Added { count, bytes })
         })
         .await
@@ -127,25 +156,27 @@ impl ObjectStore for Postgres {
             )
             UPDATE stillpoint.agents SET object_count = object_count + (SELECT count(*) FROM written WHERE is_new) WHERE no = $1",
         );
-        self.call(upsert.bind(owner.no).bind(ids).bind(data).execute(&self.pool)).await.map(drop)
+        self.call(upsert.bind(owner.no).bind(ids).bind(data).execute(&self.pool())).await.map(drop)
     }
 
     async fn remove(&self, owner: &Owner, ids: &[Digest]) -> Result<()> {
         let delete = sqlx::query(sqlx::AssertSqlSafe(format!(
-            "DELETE FROM stillpoint.objects WHERE agent = {CURRENT} AND id = ANY($3)"
+            "WITH pointers AS (DELETE FROM stillpoint.moved_objects WHERE agent = {CURRENT} AND id = ANY($3))
+             DELETE FROM stillpoint.objects WHERE agent = {CURRENT} AND id = ANY($3)"
         )));
-        self.call(delete.bind(owner.no).bind(owner.version).bind(raw(ids)).execute(&self.pool)).await.map(drop)
+        self.call(delete.bind(owner.no).bind(owner.version).bind(raw(ids)).execute(&self.pool())).await.map(drop)
     }
 
     async fn list(&self, owner: &Owner) -> Result<Vec<Digest>> {
-        let select = sqlx::query_scalar("SELECT id FROM stillpoint.objects WHERE agent = $1");
-        let ids: Vec<Vec<u8>> = self.long_call(select.bind(owner.no).fetch_all(&self.pool)).await?;
-        Ok(ids.iter().filter_map(|id| Digest::from_slice(id)).collect())
+        let select = sqlx::query_scalar(
+            "SELECT id FROM stillpoint.objects WHERE agent = $1 UNION SELECT id FROM stillpoint.moved_objects WHERE agent = $1",
+        );
+        self.long_call(select.bind(owner.no).fetch_all(&self.pool())).await.map(digests)
     }
 
     async fn tally(&self, owner: &Owner) -> Result<Tally> {
         let select = sqlx::query_as("SELECT generation, object_count FROM stillpoint.agents WHERE no = $1");
-        let (generation, count) = self.call(select.bind(owner.no).fetch_one(&self.pool)).await?;
+        let (generation, count) = self.call(select.bind(owner.no).fetch_one(&self.pool())).await?;
         Ok(Tally { generation, count })
     }
 }

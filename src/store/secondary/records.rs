@@ -61,7 +61,7 @@ impl Secondary {
         known_seq: u64,
     ) -> Result<Filed> {
         const FILE: &str = "#!lua
-            if string.sub(redis.call('GET', KEYS[4]) or '', 1, #ARGV[1]) ~= ARGV[1] then return 'unclaimed' end
+            if KEYS[4] and string.sub(redis.call('GET', KEYS[4]) or '', 1, #ARGV[1]) ~= ARGV[1] then return 'unclaimed' end
             if (tonumber(redis.call('HGET', KEYS[2], 'committed')) or 0) > tonumber(ARGV[2]) then return 'ahead' end
             if (tonumber(redis.call('HGET', KEYS[3], 'generation')) or 0) ~= tonumber(ARGV[3])
                 or redis.call('HLEN', KEYS[3]) ~= tonumber(ARGV[4]) then return 'changed' end
@@ -72,13 +72,19 @@ impl Secondary {
                 redis.call('PEXPIRE', KEYS[i], ARGV[8], 'GT')
             end
             return 'done'";
-        let mut call = script(FILE, &[&self.keys(&owner.id, filing)[..], &[link::stamp_key(&self.prefix)]].concat());
+        let mut keys = self.keys(&owner.id, filing).to_vec();
+        match self.primaries.layout().is_cluster() {
+            // The stamp lies in another slot, out of the script's reach.
+            true => self.claim().await?,
+            false => keys.push(link::stamp_key(self.prefix())),
+        }
+        let mut call = script(FILE, &keys);
         call.arg(&self.deployment).arg(known_seq).arg(tally.generation).arg(tally.count);
         call.arg(filing.seq).arg(filing.created_at.timestamp_millis()).arg(record).arg(ttl_ms.max(1));
-        let mut outcome: String = self.link.query(&call).await?;
+        let mut outcome: String = self.query(&owner.id, &call).await?;
         if outcome == "unclaimed" {
             self.claim().await?;
-            outcome = self.link.query(&call).await?;
+            outcome = self.query(&owner.id, &call).await?;
         }
         Ok(match outcome.as_str() {
             "done" => Filed::Done,
@@ -95,7 +101,7 @@ impl Secondary {
             if (tonumber(redis.call('HGET', KEYS[2], 'committed')) or 0) < tonumber(ARGV[1]) then
                 redis.call('HSET', KEYS[2], 'committed', ARGV[1])
             end";
-        self.link.query(script(FLAG, &self.keys(agent, filing)).arg(filing.seq)).await
+        self.query(agent, script(FLAG, &self.keys(agent, filing)).arg(filing.seq)).await
     }
 
     /// Keeps a record, and what it needs, for at least `ttl_ms`.
@@ -104,7 +110,7 @@ impl Secondary {
         for key in self.keys(agent, filing).iter().rev() {
             pipeline.cmd("PEXPIRE").arg(key).arg(ttl_ms.max(1)).arg("GT");
         }
-        self.link.pipeline(&pipeline).await
+        self.pipeline(agent, &pipeline).await
     }
 
     pub(crate) async fn records(&self, agent: &AgentId, filings: &[Filing]) -> Result<Vec<Option<Copy>>> {
@@ -114,7 +120,7 @@ impl Secondary {
             for filing in filings {
                 pipeline.cmd("HMGET").arg(self.record_key(agent, *filing)).arg("record").arg("committed");
             }
-            let replies: Vec<Vec<Option<Vec<u8>>>> = self.link.pipeline(&pipeline).await?;
+            let replies: Vec<Vec<Option<Vec<u8>>>> = self.pipeline(agent, &pipeline).await?;
             copies.extend(replies.into_iter().map(|fields| {
                 let [record, committed] = <[_; 2]>::try_from(fields).ok()?;
                 Some(Copy { record: record?, committed: committed.is_some() })
@@ -131,7 +137,7 @@ impl Secondary {
     /// The agent's index. It still lists records that have expired.
     pub(crate) async fn listing(&self, agent: &AgentId) -> Result<Listing> {
         let index: HashMap<Vec<u8>, Vec<u8>> =
-            self.link.query(redis::cmd("HGETALL").arg(self.key(agent, "index"))).await?;
+            self.query(agent, redis::cmd("HGETALL").arg(self.key(agent, "index"))).await?;
         let number =
             |text: &[u8]| std::str::from_utf8(text).ok()?.parse::<u64>().ok().filter(|number| *number < 1 << 53);
         let filing = |(seq, at): (&Vec<u8>, &Vec<u8>)| {
@@ -154,7 +160,7 @@ impl Secondary {
                 .cmd("HDEL")
                 .arg(self.key(agent, "index"))
                 .arg(filings.iter().map(|filing| filing.seq).collect::<Vec<_>>());
-            self.link.pipeline::<()>(&pipeline).await?;
+            self.pipeline::<()>(agent, &pipeline).await?;
         }
         Ok(())
     }
@@ -163,26 +169,24 @@ impl Secondary {
     pub(crate) async fn purge(&self, agent: &AgentId) -> Result<()> {
         self.claim().await?;
         self.unfile(agent, &self.listing(agent).await?.filings.into_values().collect::<Vec<_>>()).await?;
-        self.link.query(redis::cmd("UNLINK").arg(self.key(agent, "index")).arg(self.key(agent, "objects"))).await
+        self.query(agent, redis::cmd("UNLINK").arg(self.key(agent, "index")).arg(self.key(agent, "objects"))).await
     }
 
     /// Every agent that has an index here.
     pub(crate) async fn agents(&self) -> Result<Vec<AgentId>> {
-        let (connection, start) = (self.link.connect().await?, format!("{}:", self.prefix));
+        let start = format!("{}:", self.prefix());
         let decode = |key: &Vec<u8>| {
-            let encoded = std::str::from_utf8(key).ok()?.strip_prefix(&start)?.strip_suffix(":index")?;
-            encoded.replace("%3A", ":").replace("%25", "%").parse::<AgentId>().ok()
+            let part = std::str::from_utf8(key).ok()?.strip_prefix(&start)?.strip_suffix(":index")?;
+            self.settings.untagged(part)?.replace("%3A", ":").replace("%25", "%").parse::<AgentId>().ok()
         };
-        let (mut agents, mut cursor) = (Vec::new(), 0);
-        loop {
-            let (next, keys) = connection.scan(&start, ":index", cursor).await?;
-            agents.extend(keys.iter().filter_map(decode));
-            cursor = next;
-            if cursor == 0 {
-                agents.sort();
-                agents.dedup();
-                return Ok(agents);
+        let mut agents = std::collections::BTreeSet::new();
+        for link in self.primaries.all() {
+            let connection = link.connect().await?;
+            let mut scan = connection.scan(&[&start, ":index"]);
+            while let Some(keys) = scan.next().await? {
+                agents.extend(keys.iter().filter_map(decode));
             }
         }
+        Ok(agents.into_iter().collect())
     }
 }

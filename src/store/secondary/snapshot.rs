@@ -1,6 +1,10 @@
 //! Awaiting a `BGSAVE`, shared between callers.
 
-use std::time::{Duration, Instant};
+use std::{
+    collections::HashMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use redis::Value;
 
@@ -12,8 +16,8 @@ use crate::{
 const POLL: Duration = Duration::from_millis(10);
 
 pub(super) struct Snapshots {
-    /// When the last finished snapshot was asked for.
-    last_started: tokio::sync::Mutex<Option<Instant>>,
+    /// When the last finished snapshot was asked for, by each server's address.
+    last_started: parking_lot::Mutex<HashMap<String, Arc<tokio::sync::Mutex<Option<Instant>>>>>,
     timeout: Duration,
 }
 
@@ -23,9 +27,10 @@ impl Snapshots {
     }
 
     pub(super) async fn take(&self, link: &Link) -> Result<()> {
-        let asked = Instant::now();
+        let (asked, last_started) =
+            (Instant::now(), self.last_started.lock().entry(link.address()).or_default().clone());
         let take = async {
-            let mut last_started = self.last_started.lock().await;
+            let mut last_started = last_started.lock().await;
             if last_started.is_none_or(|started| started < asked) {
                 *last_started = Some(save(link).await?);
             }
@@ -41,10 +46,14 @@ impl Snapshots {
 async fn save(link: &Link) -> Result<Instant> {
     let started = loop {
         let started = Instant::now();
-        match &link.pipeline::<Vec<Value>>(redis::pipe().cmd("BGSAVE").ignore_errors()).await?[..] {
-            [Value::ServerError(error)]
-                if error.details().is_some_and(|why| why.contains("in progress") || why.contains("child process")) => {}
-            [Value::ServerError(error)] => return Err(failed(link.tier, format!("it refused BGSAVE ({error})"))),
+        let says = |error: &redis::ServerError, part| error.details().is_some_and(|why| why.contains(part));
+        match link.connect().await?.reply(redis::cmd("BGSAVE")).await? {
+            Value::ServerError(error) if says(&error, "in progress") || says(&error, "child process") => {}
+            // A hosted server takes its own snapshots, and the checkpoint is in its AOF already.
+            Value::ServerError(error) if error.code() == "NOPERM" || says(&error, "unknown command") => {
+                return Ok(started);
+            }
+            Value::ServerError(error) => return Err(failed(link.tier, format!("it refused BGSAVE ({error})"))),
             _ => break started,
         }
         tokio::time::sleep(POLL).await;

@@ -29,7 +29,7 @@ pub(crate) enum Step {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Refusal {
+pub(crate) enum Refusal {
     WrongState,
     AlreadyExtended,
 }
@@ -61,12 +61,12 @@ impl Life {
         })
     }
 
-    pub(super) fn resume(&self, force: bool) -> Option<Self> {
+    pub(crate) fn resume(&self, force: bool) -> Option<Self> {
         (matches!(self.state, State::Active | State::Paused) || (self.state == State::Stale && force))
             .then(|| Self::plain(State::Active))
     }
 
-    pub(super) fn extend(&self, timings: &Lifecycle) -> Result<Self, Refusal> {
+    pub(crate) fn extend(&self, timings: &Lifecycle) -> Result<Self, Refusal> {
         match (self.state, self.stale_at.zip(self.purge_at)) {
             (State::Paused, _) if self.extended => Err(Refusal::AlreadyExtended),
             (State::Paused, Some((stale_at, purge_at))) => Ok(Self {
@@ -96,7 +96,7 @@ impl Life {
     }
 
     /// Takes the next step if it is due.
-    pub(super) fn advance(&self, now: DateTime<Utc>) -> Option<(Step, Self)> {
+    pub(crate) fn advance(&self, now: DateTime<Utc>) -> Option<(Step, Self)> {
         let (step, due) = self.next_step().filter(|(_, due)| *due <= now)?;
         let next = match step {
             Step::Reminder => Self { remind_at: None, ..self.clone() },

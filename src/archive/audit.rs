@@ -1,0 +1,91 @@
+//! The audit log in the archive: each finished month in pages, which are the links of one chain.
+
+use std::ops::Range;
+
+use chrono::{DateTime, Datelike, Months, NaiveTime, TimeDelta, Utc};
+use serde::{Deserialize, Serialize};
+
+use crate::{
+    engine::Engine,
+    error::Result,
+    store::{
+        archive::Head,
+        postgres::{AUDIT_LOG, EventRow},
+    },
+};
+
+const EVENTS_PER_PAGE: i64 = 1000;
+/// A link's number reads as the year, the month and the page: 20261100000003.
+const PAGES_PER_MONTH: u64 = 100_000_000;
+/// Time for the last transactions of a month to commit.
+const SETTLE: TimeDelta = TimeDelta::hours(1);
+
+#[derive(Serialize, Deserialize)]
+struct Progress {
+    /// Every event before this is in the chain.
+    until: DateTime<Utc>,
+}
+
+fn month_of(time: DateTime<Utc>) -> Range<DateTime<Utc>> {
+    let start = (time.date_naive() - chrono::Days::new(time.day0().into())).and_time(NaiveTime::MIN).and_utc();
+    start..start.checked_add_months(Months::new(1)).unwrap_or(DateTime::<Utc>::MAX_UTC)
+}
+
+impl Engine {
+    /// Returns how many events it copied. With `repair`, the chain is written from its start.
+    pub(super) async fn archive_audit_log(&self, repair: bool) -> Result<u64> {
+        let (postgres, chain, mut head) = (self.postgres(), self.stores.audit_chain()?, None::<Head<Progress>>);
+        if !repair {
+            let known =
+                postgres.archived_head(AUDIT_LOG).await?.map(|copy| chain.open_head::<Progress>(&copy)).transpose()?;
+            let known_end = known.as_ref().map(|known| known.last.no);
+            // The archive is ahead of PostgreSQL's copy of its head after a kill, and after a rebuild.
+            head = chain.head().await?.filter(|found| Some(found.last.no) > known_end);
+            if let Some(head) = &head {
+                postgres.note_archived(AUDIT_LOG, 0, head.last.no, &chain.set_head(head).await?).await?;
+            }
+            head = head.or(known);
+        }
+        let (mut last, mut stray, mut copied) = (head.as_ref().map(|head| head.last), chain.numbers().await?, 0);
+        let mut left =
+            head.map_or(DateTime::UNIX_EPOCH, |head| head.standing.until)..month_of(Utc::now() - SETTLE).start;
+        while let (Some(first), _) = postgres.events_in(&left).await? {
+            let (month, mut after) = (month_of(first), i64::MIN);
+            for no in (first.year().unsigned_abs() as u64 * 100 + u64::from(first.month())) * PAGES_PER_MONTH.. {
+                let events = postgres.events_after(&month, after, EVENTS_PER_PAGE).await?;
+                let Some(newest) = events.last() else { break };
+                last = Some(chain.append(last, no, &events).await?);
+                stray.remove(&no);
+                (after, copied) = (newest.no, copied + events.len() as u64);
+            }
+            left.start = month.end;
+            if let Some(last) = last {
+                let head = chain.set_head(&Head { last, standing: Progress { until: month.end } }).await?;
+                postgres.note_archived(AUDIT_LOG, 0, last.no, &head).await?;
+            }
+        }
+        for no in stray.into_iter().filter(|_| repair) {
+            chain.set_aside(no).await?;
+        }
+        Ok(copied)
+    }
+
+    /// Gives PostgreSQL the archived events that it lacks. Of each month it has the first so many, if any. Returns the chain's faults.
+    pub(super) async fn restore_audit_log(&self) -> Result<Vec<String>> {
+        let chain = self.stores.audit_chain()?;
+        let walked = chain.walk(chain.head::<Progress>().await?.map(|head| head.last)).await?;
+        let (mut month, mut known) = (None, 0);
+        for no in walked.sound {
+            let events: Vec<EventRow> = chain.entry(no).await?.unwrap_or_default();
+            let Some(first) = events.first() else { continue };
+            if month.replace(month_of(first.at)) != month {
+                known = self.postgres().events_in(&month_of(first.at)).await?.1.unsigned_abs() as usize;
+            }
+            if known < events.len() {
+                self.postgres().restore_events(&events[known..]).await?;
+            }
+            known = known.saturating_sub(events.len());
+        }
+        Ok(walked.faults)
+    }
+}

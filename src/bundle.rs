@@ -1,0 +1,5 @@
+//! Taking an agent's checkpoints out of a deployment as one file, and into another.
+
+mod export;
+mod import;
+mod spool;

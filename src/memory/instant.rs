@@ -1,0 +1,113 @@
+//! Reading several keys at one instant, in one script. L1 serves no one else meanwhile, so their size is bounded first.
+
+use bytes::Bytes;
+
+use super::{
+    Key, Probe, Reading, View,
+    expiry::expiry_of,
+    read::{FieldExpiries, encode, unexpected},
+    view::marked_seq,
+};
+use crate::{
+    error::Result,
+    format::{Blob, Object, ValueType},
+    link::script,
+};
+
+/// What a key costs the script beside its value, in bytes.
+const KEY_COST: u64 = 256;
+/// The least that an element costs it, however tightly Redis has packed it.
+const ELEMENT_COST: u64 = 128;
+
+const READ: &str = "#!lua flags=no-writes
+    local reads = {string = {1, 'GET'}, list = {2, 'LRANGE', 0, -1}, set = {3, 'SMEMBERS'}, hash = {4, 'HGETALL'},
+        zset = {5, 'ZRANGE', 0, -1, 'WITHSCORES'}}
+    local out, room = {}, tonumber(ARGV[2])
+    for i = 2, #KEYS do
+        local name, items, times = redis.call('TYPE', KEYS[i]).ok, {}, {}
+        local read = reads[name] or {6, 'DUMP'}
+        if name ~= 'none' then items = redis.call(read[2], KEYS[i], unpack(read, 3)) end
+        if type(items) == 'string' then items = {items} end
+        for _, item in ipairs(items) do room = room - #item end
+        if room < 0 then return false end
+        if name == 'hash' and ARGV[1] == '1' then
+            for j = 1, #items, 2 do
+                times[#times + 1] = redis.call('HPEXPIRETIME', KEYS[i], 'FIELDS', 1, items[j])[1]
+            end
+        end
+        out[i - 1] = {read[1], math.min(redis.call('PEXPIRETIME', KEYS[i]), 2^53), items, times}
+    end
+    return {redis.call('MGET', KEYS[1])[1], out}";
+
+/// A key's type, its expiry, its items, and the expiry of each field.
+type Reply = (u8, i64, Vec<Vec<u8>>, Vec<i64>);
+
+/// Keys and the marker, as they all were at one instant.
+pub(crate) struct Instant {
+    pub(crate) marked: Option<u64>,
+    /// `None` for a key that did not exist.
+    pub(crate) values: Vec<Option<Whole>>,
+}
+
+pub(crate) struct Whole {
+    pub(crate) probe: Probe,
+    /// Its canonical bytes.
+    pub(crate) content: Bytes,
+    field_expiries: FieldExpiries,
+}
+
+impl Whole {
+    pub(crate) fn into_reading(self, objects: &mut Vec<Object>) -> Reading {
+        let value = Blob::write(self.content, objects);
+        self.field_expiries.finish(self.probe, value, objects)
+    }
+}
+
+impl View {
+    /// `None` if the keys take more than about `limit` bytes.
+    pub(crate) async fn read_instant(&self, keys: &[Key], limit: u64) -> Result<Option<Instant>> {
+        let mut size = keys.len() as u64 * KEY_COST;
+        for batch in keys.chunks(Self::BATCH) {
+            if size <= limit {
+                size =
+                    self.probe(batch).await?.iter().flatten().fold(size, |sum, probe| sum.saturating_add(cost(probe)));
+            }
+        }
+        if size > limit {
+            return Ok(None);
+        }
+        let names = [vec![self.marker_key.clone().into_bytes()], self.names(keys)].concat();
+        // The size of a collection is an estimate, so the script counts too.
+        let read: Option<(Option<Vec<u8>>, Vec<Reply>)> =
+            self.connection.query(script(READ, &names).arg(self.feed.has_field_ttls).arg(limit)).await?;
+        let Some((marker, replies)) = read else { return Ok(None) };
+        if replies.len() != keys.len() {
+            return Err(unexpected());
+        }
+        Ok(Some(Instant { marked: marked_seq(marker), values: replies.into_iter().map(whole).collect::<Result<_>>()? }))
+    }
+}
+
+fn cost(probe: &Probe) -> u64 {
+    if probe.value_type == ValueType::String {
+        probe.size
+    } else {
+        probe.size.max(probe.count.saturating_mul(ELEMENT_COST))
+    }
+}
+
+fn whole((code, expiry, items, times): Reply) -> Result<Option<Whole>> {
+    let Some(expiry) = expiry_of(expiry).filter(|_| !items.is_empty()) else { return Ok(None) };
+    let value_type = ValueType::from_repr(code).ok_or_else(unexpected)?;
+    let mut fields: Vec<(&[u8], i64)> = items.iter().step_by(2).map(Vec::as_slice).zip(times).collect();
+    fields.sort_unstable();
+    let mut field_expiries = FieldExpiries::default();
+    field_expiries.extend(fields);
+    let count = items.len() as u64;
+    let content = match value_type {
+        ValueType::String | ValueType::Dump => items.into_iter().next().unwrap_or_default(),
+        _ => encode(value_type, items)?,
+    };
+    let probe = Probe { value_type, expiry, count, size: content.len() as u64 };
+    Ok(Some(Whole { probe, content: content.into(), field_expiries }))
+}

@@ -1,0 +1,85 @@
+//! What PostgreSQL knows of the archive: how far each chain goes.
+
+use std::time::Duration;
+
+use super::{Postgres, agents::ids, bigint};
+use crate::{agent_id::AgentId, error::Result, store::Owner};
+
+/// Stands for the audit log where an agent's number would.
+pub(crate) const AUDIT_LOG: i64 = 0;
+
+impl Postgres {
+    pub(crate) async fn archived_head(&self, agent: i64) -> Result<Option<Vec<u8>>> {
+        let select = sqlx::query_scalar("SELECT head FROM stillpoint.archived WHERE agent = $1");
+        self.call(select.bind(agent).fetch_optional(&self.pool())).await
+    }
+
+    pub(crate) async fn note_archived(&self, agent: i64, version: i64, seq: u64, head: &[u8]) -> Result<()> {
+        let upsert = sqlx::query(
+            "INSERT INTO stillpoint.archived (agent, version, seq, head) VALUES ($1, $2, $3, $4)
+             ON CONFLICT (agent) DO UPDATE SET version = excluded.version, seq = excluded.seq, head = excluded.head",
+        );
+        self.call(upsert.bind(agent).bind(version).bind(bigint(seq)).bind(head).execute(&self.pool())).await.map(drop)
+    }
+
+    /// Replaces a head with the same under another key, and has the chunks that a rekey brought back moved again.
+    pub(crate) async fn note_resealed(&self, agent: i64, head: &[u8]) -> Result<()> {
+        let update = sqlx::query("UPDATE stillpoint.archived SET head = $2, moved_seq = 0 WHERE agent = $1");
+        self.call(update.bind(agent).bind(head).execute(&self.pool())).await.map(drop)
+    }
+
+    pub(crate) async fn note_moved(&self, owner: &Owner, seq: u64) -> Result<()> {
+        let update = sqlx::query("UPDATE stillpoint.archived SET moved_seq = $2 WHERE agent = $1");
+        self.call(update.bind(owner.no).bind(bigint(seq)).execute(&self.pool())).await.map(drop)
+    }
+
+    /// Each chain that has been written: its number, and its agent unless it is the audit log.
+    pub(crate) async fn archived_chains(&self) -> Result<Vec<(i64, Option<String>)>> {
+        let select =
+            sqlx::query_as("SELECT agent, id FROM stillpoint.archived LEFT JOIN stillpoint.agents ON no = agent");
+        self.long_call(select.fetch_all(&self.pool())).await
+    }
+
+    pub(crate) async fn forget_archived(&self, agents: &[i64]) -> Result<()> {
+        let delete = sqlx::query("DELETE FROM stillpoint.archived WHERE agent = ANY($1)");
+        self.long_call(delete.bind(agents).execute(&self.pool())).await.map(drop)
+    }
+
+    pub(crate) async fn note_archive_stamp(&self, stamp: &str) -> Result<()> {
+        let update = sqlx::query("UPDATE stillpoint.deployment SET archive_stamp = $1");
+        self.call(update.bind(stamp).execute(&self.pool())).await.map(drop)
+    }
+
+    /// The newest archived checkpoint that is past `age`, if its chunks have not been moved yet.
+    pub(crate) async fn due_to_move(&self, owner: &Owner, age: Duration) -> Result<Option<u64>> {
+        let select = sqlx::query_scalar(
+            "SELECT max(c.seq) FROM stillpoint.checkpoints c JOIN stillpoint.archived a USING (agent)
+             WHERE agent = $1 AND c.seq > moved_seq AND c.seq <= a.seq AND created_at < now() - make_interval(secs => $2)",
+        );
+        let seq: Option<i64> = self.call(select.bind(owner.no).bind(age.as_secs_f64()).fetch_one(&self.pool())).await?;
+        Ok(seq.map(i64::unsigned_abs))
+    }
+
+    /// The agents that have changed since they were archived, or have a checkpoint newly past `age`.
+    /// Given a daemon, it leaves out those that another live one holds.
+    pub(crate) async fn agents_to_archive(&self, age: Duration, daemon: Option<&str>) -> Result<Vec<AgentId>> {
+        let select = sqlx::query_scalar(
+            "SELECT id FROM stillpoint.agents g LEFT JOIN stillpoint.archived a ON agent = no
+             WHERE state <> 'purged' AND committed_seq > 0
+               AND (a.version IS DISTINCT FROM g.version OR a.seq < committed_seq OR (
+                    SELECT created_at FROM stillpoint.checkpoints WHERE agent = no AND seq > moved_seq ORDER BY seq LIMIT 1
+                   ) < now() - make_interval(secs => $1))
+               AND NOT EXISTS (SELECT FROM stillpoint.daemons d WHERE d.id = holder AND d.id <> $2 AND expires_at > now())
+             ORDER BY no",
+        );
+        Ok(ids(self.long_call(select.bind(age.as_secs_f64()).bind(daemon).fetch_all(&self.pool())).await?))
+    }
+
+    pub(crate) async fn archive_backlog(&self) -> Result<u64> {
+        let select = sqlx::query_scalar(
+            "SELECT coalesce(sum((SELECT count(*) FROM stillpoint.checkpoints c WHERE c.agent = no AND c.seq > coalesce(a.seq, 0))), 0)::bigint
+             FROM stillpoint.agents LEFT JOIN stillpoint.archived a ON a.agent = no WHERE committed_seq > coalesce(a.seq, 0)",
+        );
+        self.call(select.fetch_one(&self.pool())).await.map(i64::unsigned_abs)
+    }
+}
