@@ -1,22 +1,20 @@
-//! Filling the cold archive, checking it, and keeping it in step with PostgreSQL.
+//! Filling the cold archive, on its schedule and on request.
 
 mod audit;
 mod checkpoints;
 mod chunks;
 mod rebuild;
 mod scrub;
+mod stamp;
 
-use std::{
-    collections::HashSet,
-    sync::{Arc, atomic::Ordering},
-};
+use std::sync::{Arc, atomic::Ordering};
 
 use futures::{StreamExt, stream};
 
 use crate::{
     agent_id::AgentId,
     engine::{Engine, behind},
-    error::{Code, Result},
+    error::Result,
     store::postgres::Run,
     types::Archiving,
 };
@@ -53,11 +51,19 @@ impl Engine {
     ) -> Result<Archiving> {
         let _turn = self.archiving.lock().await;
         let run = async {
+            if repair && whole {
+                self.claim_archive(true).await?;
+            }
             if self.archive_is_ahead().await? {
                 self.behind.store(true, Ordering::SeqCst);
                 return Err(behind());
             }
-            let mut report = self.archive_agents(agents.await?, repair).await;
+            let agents = agents.await?;
+            // Before as well as after, so that neither a kill nor a backup taken meanwhile leaves the stamps agreeing.
+            if !agents.is_empty() {
+                self.restamp_archive().await?;
+            }
+            let mut report = self.archive_agents(agents, repair).await;
             if whole {
                 match self.archive_audit_log(repair).await {
                     Ok(events) => report.events = events,
@@ -65,7 +71,7 @@ impl Engine {
                 }
             }
             if report.checkpoints > 0 {
-                self.postgres().note_archive_stamp(&self.stores.archive.restamp(&self.deployment).await?).await?;
+                self.restamp_archive().await?;
             }
             Ok(report)
         };
@@ -106,45 +112,5 @@ impl Engine {
             std::future::ready(total)
         };
         stream::iter(agents).map(one).buffer_unordered(AGENTS_AT_ONCE).fold(Archiving::default(), add).await
-    }
-
-    /// Whether the archive holds checkpoints that PostgreSQL has never heard of. It is quick while their stamps agree.
-    /// Chains that the archive has lost altogether are forgotten, so that they are written again.
-    pub(crate) async fn archive_is_ahead(&self) -> Result<bool> {
-        let (stores, postgres) = (&self.stores, self.postgres());
-        let stamp = stores.archive.claim(&self.deployment).await?;
-        if postgres.facts().await?.archive_stamp.as_ref() == Some(&stamp) {
-            return Ok(false);
-        }
-        let (written, mut present) = (postgres.archived_chains().await?, HashSet::new());
-        for chain in stores.agents_chains().await?.into_iter() {
-            let found = match rebuild::Found::in_folder(&chain).await {
-                // PostgreSQL lists every key that the checkpoints known to it need.
-                Err(error) if error.code == Code::MissingKey => return Ok(true),
-                found => found?,
-            };
-            if let Some(found) = found
-                && found.last_seq > postgres.agent(&found.id).await?.map_or(0, |row| row.committed_seq)
-            {
-                return Ok(true);
-            }
-            present.insert(chain.folder);
-        }
-        let mut lost = Vec::new();
-        for (no, id) in written {
-            let is_there = match id {
-                Some(id) => present.contains(&stores.chain_of(&id.parse()?)?.folder),
-                None => !stores.audit_chain()?.numbers().await?.is_empty(),
-            };
-            lost.extend((!is_there).then_some(no));
-        }
-        if !lost.is_empty() {
-            tracing::warn!(
-                chains = lost.len(),
-                "the archive is not the one that was last written to; what PostgreSQL holds is archived again"
-            );
-            postgres.forget_archived(&lost).await?;
-        }
-        postgres.note_archive_stamp(&stamp).await.map(|()| false)
     }
 }

@@ -15,6 +15,7 @@ impl Engine {
 
     pub(crate) async fn erase_cache(&self, agent: &AgentId) -> Result<()> {
         let start = self.cache_prefix(agent);
+        self.l2.confirm().await;
         for link in self.l2.all() {
             let connection = link.connect().await?;
             let mut scan = connection.scan(&[&start, ""]);

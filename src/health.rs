@@ -10,7 +10,7 @@ use crate::{
     config::Tier,
     engine::Engine,
     error::{Error, Result},
-    link::{Info, stamp_owner},
+    link::Info,
     machine::Volume,
     store::{
         Archive,
@@ -63,9 +63,8 @@ impl Deployment {
     }
 
     pub(crate) async fn status(&self) -> (Status, Probes) {
-        let (probes, overview, archive) =
-            tokio::join!(self.probe(), quickly("PostgreSQL", self.engine.postgres().overview()), self.archive());
-        let (archive, archive_backlog) = archive.unzip();
+        let (probes, overview) = tokio::join!(self.probe(), quickly("PostgreSQL", self.engine.postgres().overview()));
+        let (archive, archive_backlog) = self.archive(&probes).await.unzip();
         let (overview, problems) = (overview.ok(), self.problems(&probes));
         let mut status = Status {
             version: env!("CARGO_PKG_VERSION").to_owned(),
@@ -91,17 +90,15 @@ impl Deployment {
     }
 
     /// The archive and its backlog, if there is one. No checkpoint needs it.
-    async fn archive(&self) -> Option<(ServerStatus, Option<u64>)> {
+    async fn archive(&self, probes: &Probes) -> Option<(ServerStatus, Option<u64>)> {
         let (url, archive) = (self.engine.settings.archive.url.clone()?, &self.engine.stores.archive);
         let (stamp, backlog) = tokio::join!(
             quickly("The archive", archive.stamp()),
             quickly("PostgreSQL", self.engine.postgres().archive_backlog())
         );
-        let foreign = stamp
-            .as_ref()
-            .ok()
-            .and_then(|stamp| stamp.as_deref().filter(|stamp| stamp_owner(stamp) != self.engine.deployment));
-        let mut server = self.server("archive", url, stamp.as_ref().err().or(foreign.map(Archive::foreign).as_ref()));
+        let was_used = probes.postgres.as_ref().is_ok_and(|facts| facts.archive_stamp.is_some());
+        let fault = stamp.clone().and_then(|stamp| Archive::judge(stamp.as_deref(), &self.engine.deployment, was_used));
+        let mut server = self.server("archive", url, fault.err().as_ref());
         (server.up, server.writable, server.breaker) =
             (stamp.is_ok(), server.problem.is_none(), breaker(archive.is_breaker_open()));
         Some((server, backlog.ok()))

@@ -108,15 +108,21 @@ impl Memory {
         Ok(view)
     }
 
-    async fn try_view(&self, agent: &AgentId) -> Result<View> {
+    /// A view that has passed no barrier, and so has not waited for the feed. Its index and its marker may be behind.
+    pub(crate) async fn glance(&self, agent: &AgentId) -> Result<View> {
+        self.primaries.confirm().await;
         let layout = self.primaries.layout();
         let link = self.primaries.link_for(&layout, agent.as_str().as_bytes())?;
         let connection = link.connect().await?;
-        let mut view = View::new(self, self.feed(&layout, &link).await?, connection, agent);
+        Ok(View::new(self, self.feed(&layout, &link).await?, connection, agent))
+    }
+
+    async fn try_view(&self, agent: &AgentId) -> Result<View> {
+        let mut view = self.glance(agent).await?;
         match view.barrier().await {
             Err(_) if view.feed.index.is_broken() => {
                 // The feed had dropped unnoticed, or L1 was emptied. A new one starts from a new scan.
-                view = View::new(self, self.feed(&layout, &link).await?, link.connect().await?, agent);
+                view = self.glance(agent).await?;
                 view.barrier().await?;
             }
             outcome => outcome?,
@@ -132,7 +138,7 @@ impl Memory {
         let berth = self.feeds.lock().entry(link.address()).or_default().clone();
         let feed = match berth.live() {
             Some(feed) => feed,
-            None => self.reconnect(&berth, layout, link).await?,
+            None => Box::pin(self.reconnect(&berth, layout, link)).await?,
         };
         feed.follow(layout, link).await.map(|()| feed)
     }

@@ -1,6 +1,6 @@
 //! The audit log in the archive: each finished month in pages, which are the links of one chain.
 
-use std::ops::Range;
+use std::{collections::BTreeMap, ops::Range};
 
 use chrono::{DateTime, Datelike, Months, NaiveTime, TimeDelta, Utc};
 use serde::{Deserialize, Serialize};
@@ -9,7 +9,7 @@ use crate::{
     engine::Engine,
     error::Result,
     store::{
-        archive::Head,
+        archive::{Chain, Head},
         postgres::{AUDIT_LOG, EventRow},
     },
 };
@@ -31,28 +31,44 @@ fn month_of(time: DateTime<Utc>) -> Range<DateTime<Utc>> {
     start..start.checked_add_months(Months::new(1)).unwrap_or(DateTime::<Utc>::MAX_UTC)
 }
 
+/// By the start of each month, its sound pages and how many events they hold.
+async fn old_months(chain: &Chain<'_>, copy: Option<Vec<u8>>) -> Result<BTreeMap<DateTime<Utc>, (Vec<u64>, u64)>> {
+    let mut months = BTreeMap::<_, (Vec<u64>, u64)>::new();
+    for no in chain.vouched(copy).await? {
+        let events: Vec<EventRow> = chain.entry(no).await?.unwrap_or_default();
+        if let Some(first) = events.first() {
+            let (pages, count) = months.entry(month_of(first.at).start).or_default();
+            pages.push(no);
+            *count += events.len() as u64;
+        }
+    }
+    Ok(months)
+}
+
 impl Engine {
     /// Returns how many events it copied. With `repair`, the chain is written from its start.
     pub(super) async fn archive_audit_log(&self, repair: bool) -> Result<u64> {
-        let (postgres, chain, mut head) = (self.postgres(), self.stores.audit_chain()?, None::<Head<Progress>>);
-        if !repair {
-            let known =
-                postgres.archived_head(AUDIT_LOG).await?.map(|copy| chain.open_head::<Progress>(&copy)).transpose()?;
-            let known_end = known.as_ref().map(|known| known.last.no);
-            // The archive is ahead of PostgreSQL's copy of its head after a kill, and after a rebuild.
-            head = chain.head().await?.filter(|found| Some(found.last.no) > known_end);
-            if let Some(head) = &head {
-                postgres.note_archived(AUDIT_LOG, 0, head.last.no, &chain.set_head(head).await?).await?;
-            }
-            head = head.or(known);
-        }
+        let (postgres, chain) = (self.postgres(), self.stores.audit_chain()?);
+        let copy = postgres.archived_head(AUDIT_LOG).await?;
+        let (head, mut old) = match repair {
+            true => (None, old_months(&chain, copy).await?),
+            false => (self.end_of_audit_log(&chain, copy).await?, BTreeMap::new()),
+        };
         let (mut last, mut stray, mut copied) = (head.as_ref().map(|head| head.last), chain.numbers().await?, 0);
         let mut left =
             head.map_or(DateTime::UNIX_EPOCH, |head| head.standing.until)..month_of(Utc::now() - SETTLE).start;
-        while let (Some(first), _) = postgres.events_in(&left).await? {
+        while let Some(first) = postgres.events_in(&left).await?.0.into_iter().chain(old.keys().next().copied()).min() {
             let (month, mut after) = (month_of(first), i64::MIN);
-            for no in (first.year().unsigned_abs() as u64 * 100 + u64::from(first.month())) * PAGES_PER_MONTH.. {
-                let events = postgres.events_after(&month, after, EVENTS_PER_PAGE).await?;
+            // A month that has been dropped from PostgreSQL keeps its old pages.
+            let in_postgres = postgres.events_in(&month).await?.1.unsigned_abs();
+            let mut kept =
+                old.remove(&month.start).filter(|(_, count)| *count > in_postgres).map(|(pages, _)| pages.into_iter());
+            for page in (u64::from(first.year().unsigned_abs()) * 100 + u64::from(first.month())) * PAGES_PER_MONTH.. {
+                let (no, events) = match kept.as_mut().map(Iterator::next) {
+                    Some(Some(no)) => (no, chain.entry(no).await?.unwrap_or_default()),
+                    Some(None) => break,
+                    None => (page, postgres.events_after(&month, after, EVENTS_PER_PAGE).await?),
+                };
                 let Some(newest) = events.last() else { break };
                 last = Some(chain.append(last, no, &events).await?);
                 stray.remove(&no);
@@ -68,6 +84,18 @@ impl Engine {
             chain.set_aside(no).await?;
         }
         Ok(copied)
+    }
+
+    /// The archive is ahead of `copy`, PostgreSQL's copy of its head, after a kill and after a rebuild.
+    async fn end_of_audit_log(&self, chain: &Chain<'_>, copy: Option<Vec<u8>>) -> Result<Option<Head<Progress>>> {
+        let known = copy.map(|copy| chain.open_head::<Progress>(&copy)).transpose()?;
+        match chain.head().await?.filter(|found| known.as_ref().is_none_or(|known| found.last.no > known.last.no)) {
+            Some(found) => {
+                self.postgres().note_archived(AUDIT_LOG, 0, found.last.no, &chain.set_head(&found).await?).await?;
+                Ok(Some(found))
+            }
+            None => Ok(known),
+        }
     }
 
     /// Gives PostgreSQL the archived events that it lacks. Of each month it has the first so many, if any. Returns the chain's faults.

@@ -19,14 +19,24 @@ use crate::{
 };
 
 impl Engine {
-    /// With `repair`, the chain is written from its start. What PostgreSQL has dropped is taken from the old links.
+    /// With `repair`, the chain is written from its start. What PostgreSQL has dropped is taken from the sound old links.
     pub(super) async fn archive_checkpoints(
         self: &Arc<Self>,
         id: &AgentId,
         repair: bool,
         report: &mut Archiving,
     ) -> Result<()> {
-        let (mut held, chain) = (self.hold(id).await?, self.stores.chain_of(id)?);
+        // A long listing must hold no agent up, so it comes before the lock. A purge meanwhile raises the fence.
+        let (before, chain) = (self.row(id).await?, self.stores.chain_of(id)?);
+        let copy = self.postgres().archived_head(before.owner.no).await?;
+        let known = copy.as_ref().and_then(|copy| chain.open_head::<Standing>(copy).ok()).filter(|_| !repair);
+        let mut seen = None;
+        if known.is_none_or(|known| known.last.no < before.committed_seq) {
+            seen = Some(self.stores.objects(Store::Archive).list(&before.owner).await?.into_iter().collect());
+        }
+        let sound = if repair { chain.vouched(copy).await? } else { BTreeSet::new() };
+        let mut held = self.hold(id).await?;
+        seen = seen.filter(|_| held.row.fence == before.fence);
         let (version, seqs) = (held.owner().version(), self.postgres().seqs(held.owner()).await?);
         if held.state() == State::Purged || seqs.is_empty() {
             return Ok(());
@@ -42,9 +52,12 @@ impl Engine {
         let mut due: BTreeSet<u64> =
             seqs.iter().map(|(seq, _)| *seq).filter(|seq| last.is_none_or(|last| *seq > last.no)).collect();
         if repair {
-            due.extend(chain.numbers().await?);
+            due.extend(sound.into_iter().filter(|seq| *seq <= held.row.committed_seq));
+            for seq in chain.numbers().await?.difference(&due) {
+                report.errors.push(format!("{id}: checkpoint {seq} is left out: nothing vouches for its record"));
+                chain.set_aside(*seq).await?;
+            }
         }
-        let mut seen = None;
         for seq in due {
             let outcome;
             (held, outcome) = self.copy_checkpoint(held, seq, &mut seen).await?;
@@ -59,7 +72,7 @@ impl Engine {
                 // One that is lost must not keep the later ones out.
                 Err(error) if error.code == Code::Corrupt => {
                     seen = None;
-                    report.errors.push(format!("{id}: checkpoint {seq} is left out: {error}"));
+                    report.errors.push(format!("{id}: checkpoint {seq} is left out: {error}. If it is mended, `stillpoint archive --repair` takes it in."));
                     chain.set_aside(seq).await?;
                 }
                 Err(error) => return Err(error),
@@ -113,9 +126,8 @@ impl Held {
         if let Some(row) = self.engine.postgres().checkpoint(self.owner(), seq).await? {
             return Ok(self.engine.open(self.owner(), row).await?.record);
         }
-        let record =
-            self.engine.stores.archived_record(self.id(), seq).await?.filter(|_| seq <= self.row.committed_seq);
-        record.ok_or_else(|| Code::Corrupt.because("PostgreSQL does not know it"))
+        let record = self.engine.stores.archived_record(self.id(), seq).await?;
+        record.ok_or_else(|| Code::Corrupt.because("its record is gone"))
     }
 
     /// Where the chain ends. The archive is ahead of PostgreSQL's copy of its head after a kill, and after a rebuild.

@@ -4,9 +4,9 @@ use std::{collections::HashSet, sync::Arc};
 
 use crate::{
     agent_id::AgentId,
-    engine::Engine,
+    engine::{Engine, Held},
     error::{Code, Result},
-    format::Record,
+    format::{Digest, Record},
     maintenance::JUMP,
     store::archive::{Chain, Head, Standing},
     types::{Kind, Reconciliation, Source},
@@ -39,7 +39,7 @@ impl Found {
 impl Engine {
     pub(crate) async fn rebuild_from_archive(self: &Arc<Self>, report: &mut Reconciliation) -> Result<()> {
         let _turn = self.archiving.lock().await;
-        self.stores.archive.claim(&self.deployment).await?;
+        self.claim_archive(false).await?;
         report.errors.extend(
             self.restore_audit_log().await?.iter().map(|fault| format!("the audit log: in the archive, {fault}")),
         );
@@ -67,29 +67,31 @@ impl Engine {
         let mut held = self.hold_to_rebuild(&id).await?;
         let walked = self.stores.chain_of(&id)?.walk(head.as_ref().map(|head| head.last)).await?;
         report.errors.extend(walked.faults.iter().map(|fault| format!("{id}: in the archive, {fault}")));
-        let pinned = head.as_ref().map_or(&[][..], |head| &head.standing.pinned);
-        let (known, latest) =
-            (held.row.committed_seq, self.stores.latest_in_archive(&id).await.ok().flatten().map(|record| record.seq));
-        let (mut seen, mut rebuilt) = (HashSet::new(), 0);
-        for seq in walked.sound.into_iter().filter(|seq| *seq > known) {
+        let last_seq = last_seq.max(walked.sound.last().copied().unwrap_or(0));
+        if self.secondary().listing(&id).await?.committed < last_seq {
+            // Nothing says which numbers were given out after the archive's last.
+            self.postgres().next_seq(&mut held.row, last_seq + JUMP).await?;
+        }
+        let (mut seen, mut aged, mut rebuilt) = (HashSet::new(), Vec::new(), 0);
+        let mut due: Vec<u64> = walked.sound.into_iter().rev().filter(|seq| *seq > held.row.committed_seq).collect();
+        // What retention would drop at once stays in the archive alone, from where it can still be restored.
+        // But an agent needs its newest checkpoint that verifies, however old.
+        while let Some((seq, any_age)) = due
+            .pop()
+            .map(|seq| (seq, false))
+            .or_else(|| Some((aged.pop().filter(|seq| Some(*seq) > held.row.latest)?, true)))
+        {
             let adopt = async {
                 let Some(record) = self.stores.archived_record(&id, seq).await? else { return Ok(0) };
-                // What retention would drop at once stays in the archive alone, from where it can still be restored.
-                let retention = &self.settings.retention;
-                let kept_for = if record.kind == Kind::Salvage {
-                    retention.salvage
-                } else {
-                    retention.max_age.max(retention.min_age)
-                };
-                if latest.is_some_and(|latest| latest != seq)
-                    && !pinned.contains(&seq)
-                    && record.created_at + kept_for.0 < held.row.now()
+                let standing = head.as_ref().filter(|head| seq <= head.last.no).map(|head| &head.standing);
+                if !any_age
+                    && standing.is_some_and(|standing| !standing.pinned.contains(&seq))
+                    && held.is_past_retention(&record)
                 {
+                    aged.extend((record.kind != Kind::Salvage).then_some(seq));
                     return Ok(0);
                 }
-                let mut row = held.adopt(&record, &mut seen).await?;
-                row.pinned = pinned.contains(&seq);
-                held.commit_adopted(row).await.map(|()| 1)
+                held.adopt_archived(&record, standing, &mut seen).await.map(|()| 1)
             };
             match adopt.await {
                 Ok(count) => rebuilt += count,
@@ -100,15 +102,34 @@ impl Engine {
                 Err(error) => return Err(error),
             }
         }
-        if let Some(Head { standing, .. }) = head.filter(|_| held.row.latest.is_some()) {
-            held.take_state(standing.state, standing.pause);
-            held.row.fence = held.row.fence.max(standing.fence);
-        }
-        if self.secondary().listing(&id).await?.committed < last_seq {
-            // Nothing says which numbers were given out after the archive's last.
-            self.postgres().next_seq(&mut held.row, last_seq + JUMP).await?;
-        }
         report.rebuilt += rebuilt;
         held.finish_rebuild(Source::Archive, rebuilt, last_seq).await
+    }
+}
+
+impl Held {
+    fn is_past_retention(&self, record: &Record) -> bool {
+        let retention = &self.engine.settings.retention;
+        let kept_for =
+            if record.kind == Kind::Salvage { retention.salvage } else { retention.max_age.max(retention.min_age) };
+        record.created_at < self.row.now() - kept_for.0
+    }
+
+    /// `standing` is the head's, unless the checkpoint is newer than that.
+    async fn adopt_archived(
+        &mut self,
+        record: &Record,
+        standing: Option<&Standing>,
+        seen: &mut HashSet<Digest>,
+    ) -> Result<()> {
+        let mut row = self.adopt(record, seen).await?;
+        if let Some(standing) = standing {
+            row.pinned = standing.pinned.contains(&record.seq);
+            self.row.fence = self.row.fence.max(standing.fence.saturating_add(JUMP));
+            if self.row.latest.is_some() {
+                self.take_state(standing.state, standing.pause.clone());
+            }
+        }
+        self.commit_adopted(row).await
     }
 }

@@ -7,7 +7,7 @@ use crate::{
     engine::{Engine, Held},
     error::{Code, Result},
     metrics::METRICS,
-    store::{Plan, Store, archive::Chain, postgres::AUDIT_LOG},
+    store::{Fetcher, Plan, Store, archive::Chain, postgres::AUDIT_LOG},
     types::Verification,
 };
 
@@ -48,12 +48,25 @@ impl Engine {
     }
 
     pub(crate) async fn scrub_archive(self: &Arc<Self>, id: &AgentId, report: &mut Verification) -> Result<()> {
-        let (no, mut seen) = (self.row(id).await?.owner.no, HashSet::new());
-        let sound = self.verify_chain(&self.stores.chain_of(id)?, no, id.as_str(), report).await?;
-        let mut held = self.hold(id).await?;
+        let (owner, mut seen) = (self.row(id).await?.owner, HashSet::new());
+        let sound = self.verify_chain(&self.stores.chain_of(id)?, owner.no, id.as_str(), report).await?;
         for seq in sound {
-            held = held.give_way().await?;
             let Some(record) = self.stores.archived_record(id, seq).await? else { continue };
+            // Reading takes long, and only a repair needs the lock.
+            let reader =
+                Fetcher::new(self.stores.clone(), owner.clone(), Plan { cached: false, ..Plan::only(Store::Archive) });
+            match reader.check(record.root, &mut seen).await {
+                Err(error) if error.code == Code::Corrupt => seen.clear(),
+                outcome => {
+                    outcome?;
+                    continue;
+                }
+            }
+            let mut held = self.hold(id).await?;
+            if self.stores.archived_record(id, seq).await?.is_none() {
+                // It has been purged.
+                break;
+            }
             let fetcher = held.fetcher(PLAN);
             let (outcome, findings) = (fetcher.check(record.root, &mut seen).await, fetcher.findings());
             report.repaired += findings.repaired;

@@ -114,6 +114,7 @@ impl Engine {
                     {
                         return Err(altered("a record is out of order, or another agent's"));
                     }
+                    record.ensure_plausible().map_err(altered)?;
                     records.push((*record, pinned));
                 }
             }

@@ -3,7 +3,6 @@
 use std::{collections::HashMap, fs::File, os::unix::fs::FileExt, path::Path};
 
 use bytes::Bytes;
-use tokio::task::block_in_place;
 
 use crate::{
     error::{Code, Error, Result},
@@ -46,7 +45,7 @@ impl Spool {
         }
         let content =
             object.open().map_err(|damage| altered(format!("the object {} is bad, for {damage}", object.id)))?;
-        block_in_place(|| self.file.write_all_at(&object.bytes, self.len)).map_err(no_room)?;
+        self.file.write_all_at(&object.bytes, self.len).map_err(no_room)?;
         self.places.insert(
             object.id,
             Place { offset: self.len, stored: object.bytes.len() as u32, content: content.len() as u32 },
@@ -67,7 +66,7 @@ impl Spool {
             self.file.read_exact_at(&mut bytes, place.offset).map_err(no_room)?;
             Ok(Sealed { id: *id, bytes: bytes.into() })
         };
-        block_in_place(|| ids.iter().map(read).collect())
+        ids.iter().map(read).collect()
     }
 }
 

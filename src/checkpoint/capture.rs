@@ -182,6 +182,8 @@ impl Held {
     /// A script's instant is a cut if no key changed around it but those that it read.
     /// It reads the whole of a small agent, and of a larger one every key that has been seen to change.
     async fn scripted_rounds(&self, view: &mut View, revision: &mut Revision) -> Result<()> {
+        static WARNED: std::sync::Once = std::sync::Once::new();
+        WARNED.call_once(|| tracing::warn!(server = "l1", "it denies CLIENT PAUSE, so an agent that never stops writing is read by a script of up to {MAX_SCRIPTED}"));
         let (mut changing, mut is_small) = (HashSet::<Key>::new(), true);
         for _ in 0..MAX_SCRIPTED_ROUNDS {
             changing.extend(view.keys().take_all(view.now));

@@ -7,7 +7,7 @@ use bytes::Bytes;
 use super::values::{Choice, ensure_few, render};
 use crate::{
     agent_id::AgentId,
-    engine::Engine,
+    engine::{Engine, marker_loss},
     error::{Code, Result},
     format::{Record, ValueType},
     memory::{Instant, Key, View},
@@ -156,39 +156,48 @@ impl Read<'_> {
     }
 
     async fn proven_instant(&self, proof: Proof<'_>) -> Result<Result<Instant, String>> {
-        let mut view = self.engine.memory.view(self.id).await?;
-        let instant = self.instant(&view).await?;
+        let memory = &self.engine.memory;
+        let first = memory.primaries.patiently(|| async { self.instant(&memory.glance(self.id).await?).await }).await?;
         let may_be_empty = matches!(proof, Proof::Marker(latest) | Proof::Digest(latest) if latest.root.keys == 0);
-        if !may_be_empty && instant.values.iter().all(Option::is_none) && !view.has_keys().await? {
+        let found_none = first.as_ref().is_some_and(|instant| instant.values.iter().all(Option::is_none));
+        if !may_be_empty && found_none && !memory.view(self.id).await?.has_keys().await? {
             return Ok(Err("it holds none of the agent's keys".to_owned()));
         }
-        match proof {
-            Proof::None => Ok(Ok(instant)),
+        let proven = match proof {
+            Proof::None => Ok(first),
             Proof::Marker(latest) => {
-                Ok(crate::engine::marker_loss(instant.marked, latest.seq).map_or(Ok(instant), Err))
+                let marked = match &first {
+                    Some(instant) => instant.marked,
+                    None => memory.view(self.id).await?.marker.map(|marker| marker.seq),
+                };
+                marker_loss(marked, latest.seq).map_or(Ok(first), Err)
             }
-            Proof::Digest(_) if !view.is_tracked() => {
-                Ok(Err("it denies CLIENT TRACKING, so the keys could change unseen".to_owned()))
-            }
-            Proof::Digest(latest) => {
-                let mut held = self.engine.hold(self.id).await?;
-                view = held.view().await?;
-                if let Some(mismatch) = held.mismatch(&mut view, latest.root).await? {
-                    return Ok(Err(mismatch));
-                }
-                let instant = self.instant(&view).await?;
-                view.barrier().await?;
-                let steady = view.keys().dirty_count() == 0;
-                Ok(if steady { Ok(instant) } else { Err("its keys changed while they were read".to_owned()) })
-            }
+            Proof::Digest(latest) => self.matching_instant(latest).await?,
+        };
+        match proven {
+            Ok(instant) => instant.map(Ok).ok_or_else(|| self.engine.too_much("more of L1's memory than is allowed")),
+            Err(reason) => Ok(Err(reason)),
         }
     }
 
-    async fn instant(&self, view: &View) -> Result<Instant> {
-        let limit = self.engine.settings.api.max_read.0;
-        view.read_instant(&self.keys, limit)
-            .await?
-            .ok_or_else(|| self.engine.too_much("more of L1's memory than is allowed"))
+    async fn matching_instant(&self, latest: &Record) -> Result<Result<Option<Instant>, String>> {
+        let mut held = self.engine.hold(self.id).await?;
+        let mut view = held.view().await?;
+        if !view.is_tracked() {
+            return Ok(Err("it denies CLIENT TRACKING, so the keys could change unseen".to_owned()));
+        }
+        if let Some(mismatch) = held.mismatch(&mut view, latest.root).await? {
+            return Ok(Err(mismatch));
+        }
+        let instant = self.instant(&view).await?;
+        view.barrier().await?;
+        let steady = view.keys().dirty_count() == 0;
+        Ok(if steady { Ok(instant) } else { Err("its keys changed while they were read".to_owned()) })
+    }
+
+    /// `None` if the keys are too large.
+    async fn instant(&self, view: &View) -> Result<Option<Instant>> {
+        view.read_instant(&self.keys, self.engine.settings.api.max_read.0).await
     }
 
     /// Returns whether the stores answered.

@@ -71,7 +71,17 @@ impl Held {
 
     /// A checkpoint that retention has dropped, if the archive has it. Its row is in no table: a restore appends a new one.
     async fn dropped(&self, seq: u64) -> Result<Option<Stored>> {
-        let record = self.engine.stores.archived_record(self.id(), seq).await?.filter(|_| self.row.latest > Some(seq));
+        let stores = &self.engine.stores;
+        let record = stores.archived_record(self.id(), seq).await?.filter(|_| self.row.latest > Some(seq));
+        if record.is_some()
+            && !stores
+                .chain_of(self.id())?
+                .vouched(stores.postgres.archived_head(self.owner().no).await?)
+                .await?
+                .contains(&seq)
+        {
+            return Err(Code::Corrupt.because("its record in the archive has been changed"));
+        }
         Ok(record.map(|record| {
             let (kind, created_at) = (record.kind.to_string(), record.created_at);
             let row = CheckpointRow {

@@ -1,6 +1,6 @@
 //! The record that names a checkpoint's tree and says what the checkpoint is.
 
-use chrono::{DateTime, Utc};
+use chrono::{DateTime, Datelike, Utc};
 use serde::{Deserialize, Serialize};
 use serde_json::value::RawValue;
 
@@ -24,6 +24,15 @@ pub(crate) struct Record {
 }
 
 impl Record {
+    /// For a record from outside, on whose time sums are done.
+    pub(crate) fn ensure_plausible(&self) -> Result<(), Damage> {
+        if (1970..=9999).contains(&self.created_at.year()) {
+            Ok(())
+        } else {
+            Err(Damage("a record's time is out of range"))
+        }
+    }
+
     /// A record must be the one that was asked for.
     pub(crate) fn ensure_is(self, agent: &str, seq: u64) -> Result<Self, Damage> {
         if self.agent == agent && self.seq == seq { Ok(self) } else { Err(Damage("it is another checkpoint's record")) }

@@ -139,16 +139,6 @@ async fn all_entries(objects: &impl Objects, root: NodeRef) -> Result<BTreeMap<B
     Ok(by_key(all))
 }
 
-/// A value may have the same bytes as a node, so a visit to a node is marked under a name that no content has.
-fn visit(id: Digest) -> Digest {
-    Digest(id.0.map(|byte| !byte))
-}
-
-/// Whether the walks that filled `seen` met `id` as a node.
-pub(crate) fn is_node(seen: &HashSet<Digest>, id: Digest) -> bool {
-    seen.contains(&visit(id))
-}
-
 /// Adds to `seen` every object under `roots`. After an error, what a damaged node refers to is unknown.
 pub(crate) async fn mark(
     objects: &impl Objects,
@@ -184,8 +174,9 @@ impl Walk {
         seen: &mut HashSet<Digest>,
     ) -> Result<Option<Vec<Digest>>> {
         let mut found = Vec::new();
+        // A value may have the same bytes as a node, so a visit is marked under a name that no content has.
         let enter = |id: Digest| {
-            let first_visit = seen.insert(visit(id));
+            let first_visit = seen.insert(Digest(id.0.map(|byte| !byte)));
             found.extend(first_visit.then_some(id));
             first_visit
         };

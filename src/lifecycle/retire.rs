@@ -99,7 +99,7 @@ impl Held {
             view.keys().checkpointed();
             view.prune().await
         };
-        let archive = engine.stores.archive.purge(self.id(), &engine.deployment);
+        let archive = engine.erase_archived(self.id());
         let (secondary, l1, l2, archive) =
             tokio::join!(engine.secondary().purge(self.id()), l1, engine.erase_cache(self.id()), archive);
         failpoint::reach("purge.erased");

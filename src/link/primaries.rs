@@ -38,6 +38,8 @@ pub(crate) struct Primaries {
     layout: Arc<Mutex<Arc<Layout>>>,
     /// Which of the guides to ask first.
     asking: Arc<tokio::sync::Mutex<usize>>,
+    /// When the layout was last asked for, unless no guide answered.
+    asked_at: Arc<Mutex<Option<Instant>>>,
 }
 
 impl From<Link> for Primaries {
@@ -49,7 +51,7 @@ impl From<Link> for Primaries {
 impl Primaries {
     fn new(named: Link, guides: Guides) -> Self {
         let layout = Arc::new(Mutex::new(Arc::new(Layout::single(named.clone()))));
-        Self { named, guides: Arc::new(guides), layout, asking: Arc::default() }
+        Self { named, guides: Arc::new(guides), layout, asking: Arc::default(), asked_at: Arc::default() }
     }
 
     /// Finds out what stands behind a tier's `url`.
@@ -110,8 +112,24 @@ impl Primaries {
 
     /// Learns the layout anew. With `doubted`, the guide that gave the last one is asked last.
     pub(crate) async fn refresh(&self, doubted: bool) -> Result<()> {
-        let mut first = self.asking.lock().await;
-        let old = self.layout();
+        self.ask(&mut *self.asking.lock().await, doubted).await
+    }
+
+    /// Asks the Sentinels, unless they are down. A primary that they have deposed goes on answering for some seconds,
+    /// where a cluster's node would redirect.
+    pub(crate) async fn confirm(&self) {
+        let now = Instant::now();
+        let is_due = || self.asked_at.lock().is_some_and(|at| at < now);
+        if matches!(*self.guides, Guides::Sentinels(..)) && is_due() {
+            let mut first = self.asking.lock().await;
+            if is_due() {
+                let _ = Box::pin(self.ask(&mut first, false)).await;
+            }
+        }
+    }
+
+    async fn ask(&self, first: &mut usize, doubted: bool) -> Result<()> {
+        let (old, started) = (self.layout(), Instant::now());
         let guides: Vec<&Link> = match &*self.guides {
             Guides::None => return Ok(()),
             Guides::Seeds(seeds) => old.primaries.iter().chain(&old.replicas).chain(seeds).collect(),
@@ -136,10 +154,12 @@ impl Primaries {
                 _ => {}
             }
         }
-        let mut layout = found?;
-        layout.version = old.version + u64::from(!layout.routes_as(&old));
-        *self.layout.lock() = Arc::new(layout);
-        Ok(())
+        let outcome = found.map(|mut layout| {
+            layout.version = old.version + u64::from(!layout.routes_as(&old));
+            *self.layout.lock() = Arc::new(layout);
+        });
+        *self.asked_at.lock() = outcome.is_ok().then_some(started);
+        outcome
     }
 
     /// Repeats `attempt` while it finds that its keys are moving, for `timeouts.store` at most.
@@ -153,7 +173,7 @@ impl Primaries {
                         return Err(failed(self.tier(), format!("for over `timeouts.store`, {}", error.cause())));
                     }
                     tokio::time::sleep(RETRY_AFTER).await;
-                    self.refresh(true).await?;
+                    Box::pin(self.refresh(true)).await?;
                 }
                 outcome => return outcome,
             }

@@ -1,8 +1,9 @@
-//! Restoring the agents that a restarted L1 has lost. A flush or an expiry is not a restart, and triggers nothing.
+//! Restoring the agents that L1 has lost in a restart or a failover. A flush or an expiry is not a restart, and triggers nothing.
 
-use std::sync::Arc;
+use std::{collections::HashSet, sync::Arc};
 
 use crate::{
+    agent_id::AgentId,
     engine::{Engine, Held},
     error::{Code, Result},
     store::postgres::Selection,
@@ -17,6 +18,11 @@ impl Engine {
             return Ok(());
         }
         self.ensure_not_behind()?;
+        let purged: HashSet<AgentId> =
+            self.postgres().agent_ids(Selection::InStates(&[State::Purged], "")).await?.into_iter().collect();
+        let lingering =
+            self.memory.agents(|index| index.agents()).into_iter().filter(|id| purged.contains(id)).collect();
+        self.visit(lingering, "repeat a purge that L1 has lost", |held| Box::pin(held.repeat_lost_purge())).await;
         if self.settings.recovery.auto_restore {
             let mut retry = None;
             for (id, outcome) in self
@@ -36,6 +42,16 @@ impl Engine {
 }
 
 impl Held {
+    /// Keys with a marker are from before the purge. Those with none are of a runtime that is starting the id afresh.
+    async fn repeat_lost_purge(&mut self) -> Result<()> {
+        if self.state() == State::Purged && self.view().await?.marker.is_some() {
+            self.row.unsettled = true;
+            self.save(Default::default()).await?;
+            self.finish_interrupted().await?;
+        }
+        Ok(())
+    }
+
     async fn heal(&mut self) -> Result<()> {
         let mut view = self.view().await?;
         if matches!(self.state(), State::Active | State::Paused) && self.loss(&view).is_some() {

@@ -23,7 +23,7 @@ impl Engine {
     pub(crate) async fn hold_to_rebuild(self: &Arc<Self>, id: &AgentId) -> Result<Held> {
         let lock = self.lock(id).await?;
         let mut held = self.claim(self.postgres().add_agent(id, &self.presence.id).await?, lock).await?;
-        *held.draft() = Default::default();
+        (*held.draft(), held.row.fence) = (Default::default(), held.row.fence + JUMP);
         Ok(held)
     }
 
@@ -66,6 +66,7 @@ impl Held {
 
     /// Copies one checkpoint's objects into PostgreSQL, gives the agent the state that it implies, and returns its row.
     pub(crate) async fn adopt(&mut self, record: &Record, seen: &mut HashSet<Digest>) -> Result<CheckpointRow> {
+        record.ensure_plausible()?;
         self.fetcher(Plan { cached: false, ..Plan::READ }).fill(Store::Postgres, record.root, seen).await?;
         if record.kind != Kind::Salvage {
             let state = match record.kind {
@@ -76,7 +77,7 @@ impl Held {
             self.take_state(state, None);
             (self.row.latest, self.row.restoring) = (Some(record.seq), None);
         }
-        self.row.fence = self.row.fence.max(record.fence);
+        self.row.fence = self.row.fence.max(record.fence.saturating_add(JUMP));
         let settings = &self.engine.settings;
         let kept_for = if record.kind == Kind::Pause {
             settings.lifecycle.purge_after.max(settings.retention.secondary)
@@ -101,8 +102,10 @@ impl Held {
     /// Deadlines start again from now: whatever notice was given may have been lost with the audit log.
     pub(crate) fn take_state(&mut self, state: State, note: Option<PauseNote>) {
         let (now, timings, active) = (self.row.now(), &self.engine.settings.lifecycle, Life::plain(State::Active));
-        let note =
-            note.unwrap_or(PauseNote { reason: Some("rebuilt from the secondary".to_owned()), ..PauseNote::default() });
+        let note = note.unwrap_or(PauseNote {
+            reason: Some("rebuilt after PostgreSQL was lost".to_owned()),
+            ..PauseNote::default()
+        });
         self.row.life = match state {
             State::Paused | State::Stale => active.pause(now, note, timings),
             State::Completed => active.complete(now, timings),
@@ -118,7 +121,6 @@ impl Held {
     /// `committed` is the highest `seq` that `source` knows of, whether or not it could be copied.
     pub(crate) async fn finish_rebuild(&mut self, source: Source, rebuilt: u64, committed: u64) -> Result<()> {
         self.row.committed_seq = self.row.committed_seq.max(committed);
-        self.row.fence += JUMP;
         let text =
             format!("{rebuilt} checkpoints of {} were rebuilt from the {source}. It is {}.", self.id(), self.state());
         let event = NewEvent::new("rebuilt", text).with("checkpoints", rebuilt).with("source", source);

@@ -76,7 +76,7 @@ impl Archive {
         let stamp = crate::text::printable(&crate::text::shortened(String::from_utf8_lossy(&bytes).trim(), 100));
         if stamp.split(' ').nth(2) != Some(FORMAT) {
             return Err(Code::Incompatible.because(format!(
-                "The archive's file `{STAMP}` holds {stamp:?}, and this release knows only {FORMAT}. Upgrade Stillpoint; or, if the file is damaged, delete it."
+                "The archive's file `{STAMP}` holds {stamp:?}, and this release knows only {FORMAT}. Upgrade Stillpoint; or, if the file is damaged, delete it and run `stillpoint archive --repair`."
             )));
         }
         Ok(Some(stamp))
@@ -88,12 +88,15 @@ impl Archive {
         self.files()?.put(STAMP, stamp.clone().into()).await.map(|()| stamp)
     }
 
-    /// Stamps an unstamped archive, refuses another deployment's, and returns the stamp.
-    pub(crate) async fn claim(&self, deployment: &str) -> Result<String> {
-        match self.stamp().await? {
-            Some(stamp) if stamp_owner(&stamp) != deployment => Err(Self::foreign(&stamp)),
-            Some(stamp) => Ok(stamp),
-            None => self.restamp(deployment).await,
+    /// Refuses another deployment's archive, and one that is empty though it has been written to: its volume may not be mounted.
+    pub(crate) fn judge(stamp: Option<&str>, deployment: &str, was_used: bool) -> Result<()> {
+        match stamp {
+            Some(stamp) if stamp_owner(stamp) != deployment => Err(Self::foreign(stamp)),
+            None if was_used => Err(Error::unavailable(
+                "The archive",
+                "it is empty, though it has been written to. Mount it, or check `archive.url`; if it is lost or replaced, run `stillpoint archive --repair`",
+            )),
+            _ => Ok(()),
         }
     }
 
@@ -105,13 +108,12 @@ impl Archive {
     }
 
     /// Deletes an agent's records, then all else of it.
-    pub(crate) async fn purge(&self, agent: &AgentId, deployment: &str) -> Result<()> {
-        let Some(files) = &self.0 else { return Ok(()) };
-        self.claim(deployment).await?;
+    pub(crate) async fn purge(&self, agent: &AgentId) -> Result<()> {
+        let files = self.files()?;
         for part in ["/chain", ""] {
             files.delete(files.list(&(folder(agent) + part)).await?).await?;
         }
-        Ok(())
+        files.delete_unfinished(&folder(agent)).await
     }
 }
 

@@ -121,10 +121,12 @@ impl<'a> Chain<'a> {
         self.files.put(&self.head_path(), bytes.clone().into()).await.map(|()| bytes)
     }
 
-    /// Checks every link up to `end`. Later ones are from a run that was cut short, and are written again.
+    /// Checks every link up to `end`. Later ones are from a run that was cut short, and are sound as far as they follow on.
     pub(crate) async fn walk(&self, end: Option<Anchor>) -> Result<Walked> {
         let (mut walked, mut before) = (Walked::default(), None);
-        for no in self.numbers().await?.into_iter().filter(|no| end.is_none_or(|end| *no <= end.no)) {
+        let (within, beyond): (Vec<u64>, Vec<u64>) =
+            self.numbers().await?.into_iter().partition(|no| end.is_none_or(|end| *no <= end.no));
+        for no in within {
             match self.read::<Link<IgnoredAny>>(&self.link_path(no)).await {
                 Ok(Some((hash, link))) => {
                     walked.compare(before, link.previous);
@@ -140,7 +142,25 @@ impl<'a> Chain<'a> {
             }
         }
         end.into_iter().for_each(|end| walked.compare(before, Some(end)));
+        let mut last = end;
+        for no in beyond {
+            match self.read::<Link<IgnoredAny>>(&self.link_path(no)).await {
+                Ok(Some((hash, link))) if link.previous == last => last = Some(Anchor { no, hash }),
+                Err(error) if error.code != Code::Corrupt => return Err(error),
+                _ => break,
+            }
+            walked.sound.insert(no);
+        }
         Ok(walked)
+    }
+
+    /// The links that `copy`, PostgreSQL's copy of the head, vouches for; or failing that the head itself.
+    pub(crate) async fn vouched(&self, copy: Option<Vec<u8>>) -> Result<BTreeSet<u64>> {
+        let head = match copy.and_then(|copy| self.open_head::<IgnoredAny>(&copy).ok()) {
+            Some(known) => Some(known),
+            None => self.head().await?,
+        };
+        Ok(self.walk(head.map(|head| head.last)).await?.sound)
     }
 
     /// Checks the links and the head against `copy`, PostgreSQL's copy of the head.
@@ -165,6 +185,7 @@ impl<'a> Chain<'a> {
         }
         // They may be under an earlier key, or none.
         self.files.delete(self.files.list(&format!("{}/aside", self.folder)).await?).await?;
+        self.files.delete_unfinished(&self.folder).await?;
         copy.map(|copy| reseal(&copy, &self.head_path())).transpose()
     }
 }

@@ -1,6 +1,6 @@
 //! The archive's files, in a directory or a bucket, with a deadline on every call.
 
-use std::{os::unix::fs::DirBuilderExt, sync::Arc, time::Duration};
+use std::{os::unix::fs::DirBuilderExt, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::{Context, ensure};
 use bytes::Bytes;
@@ -27,6 +27,8 @@ const MAX_FILE_BYTES: u64 = 1 << 30;
 
 pub(super) struct Files {
     store: Arc<dyn ObjectStore>,
+    /// Unless it is a bucket.
+    directory: Option<PathBuf>,
     timeout: Duration,
     pub(super) breaker: Arc<Breaker>,
 }
@@ -34,11 +36,12 @@ pub(super) struct Files {
 impl Files {
     pub(super) fn open(url: &str, settings: &config::Archive, timeout: Duration) -> anyhow::Result<Self> {
         let url = url::Url::parse(url)?;
-        let store: Arc<dyn ObjectStore> = match url.to_file_path().ok().filter(|_| url.scheme() == "file") {
+        let directory = url.to_file_path().ok().filter(|_| url.scheme() == "file");
+        let store: Arc<dyn ObjectStore> = match &directory {
             Some(folder) => {
                 let unusable = || format!("cannot use {} for archive.url", folder.display());
-                std::fs::DirBuilder::new().recursive(true).mode(0o700).create(&folder).with_context(unusable)?;
-                let local = LocalFileSystem::new_with_prefix(&folder).with_context(unusable)?;
+                std::fs::DirBuilder::new().recursive(true).mode(0o700).create(folder).with_context(unusable)?;
+                let local = LocalFileSystem::new_with_prefix(folder).with_context(unusable)?;
                 Arc::new(local.with_fsync(true).with_automatic_cleanup(true))
             }
             None => Arc::new(PrefixStore::new(bucket(&url, settings, timeout)?, Path::from_url_path(url.path())?)),
@@ -48,7 +51,7 @@ impl Files {
             let store = probed.clone();
             Box::pin(async move { attempt(timeout, store.head(&super::STAMP.into())).await.0 })
         };
-        Ok(Self { store, timeout, breaker: Breaker::new("archive", Box::new(probe)) })
+        Ok(Self { store, directory, timeout, breaker: Breaker::new("archive", Box::new(probe)) })
     }
 
     /// `None` if there is no such file.
@@ -95,6 +98,23 @@ impl Files {
             attempt(self.timeout.saturating_mul(30), self.store.list_with_delimiter(Some(&parent.into()))).await;
         let listing = listing.map_err(|cause| Error::unavailable(TITLE, cause))?;
         Ok(listing.into_iter().flat_map(|listing| listing.common_prefixes).map(|folder| folder.to_string()).collect())
+    }
+
+    /// In a directory, a kill leaves the file that was being written as `name#1`, which no listing shows.
+    pub(super) async fn delete_unfinished(&self, folder: &str) -> Result<()> {
+        let Some(folder) = self.directory.as_ref().map(|directory| directory.join(folder)) else { return Ok(()) };
+        let delete = move || {
+            for entry in walkdir::WalkDir::new(folder).contents_first(true).into_iter().flatten() {
+                if entry.file_type().is_dir() {
+                    // Only an empty one goes.
+                    let _ = std::fs::remove_dir(entry.path());
+                } else if entry.file_name().as_encoded_bytes().contains(&b'#') {
+                    std::fs::remove_file(entry.path()).map_err(|error| Error::unavailable(TITLE, error))?;
+                }
+            }
+            Ok(())
+        };
+        tokio::task::spawn_blocking(delete).await?
     }
 
     pub(super) async fn delete(&self, paths: Vec<String>) -> Result<()> {

@@ -167,6 +167,7 @@ impl Secondary {
 
     /// Deletes all that it holds of an agent: the records, then what they refer to.
     pub(crate) async fn purge(&self, agent: &AgentId) -> Result<()> {
+        self.primaries.confirm().await;
         self.claim().await?;
         self.unfile(agent, &self.listing(agent).await?.filings.into_values().collect::<Vec<_>>()).await?;
         self.query(agent, redis::cmd("UNLINK").arg(self.key(agent, "index")).arg(self.key(agent, "objects"))).await

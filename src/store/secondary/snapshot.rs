@@ -51,6 +51,10 @@ async fn save(link: &Link) -> Result<Instant> {
             Value::ServerError(error) if says(&error, "in progress") || says(&error, "child process") => {}
             // A hosted server takes its own snapshots, and the checkpoint is in its AOF already.
             Value::ServerError(error) if error.code() == "NOPERM" || says(&error, "unknown command") => {
+                static WARNED: std::sync::Once = std::sync::Once::new();
+                WARNED.call_once(|| {
+                    tracing::warn!(server = "secondary", "it denies BGSAVE, so pauses wait for no snapshot")
+                });
                 return Ok(started);
             }
             Value::ServerError(error) => return Err(failed(link.tier, format!("it refused BGSAVE ({error})"))),
