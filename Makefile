@@ -4,7 +4,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),$(CURDIR)/target)
 PYTHON := .venv/bin/python
 VENV := .venv/installed
 
-.PHONY: run demo release test lint bench soak
+.PHONY: run demo release test test-servers lint bench soak
 
 run: release
 	$(TARGET)/release/stillpoint up $(ARGS)
@@ -20,6 +20,10 @@ test: $(VENV)
 	@scripts/setup test
 	cargo test --locked --features failpoints -- --test-threads 3
 	STILLPOINT_BIN=$(TARGET)/debug/stillpoint $(PYTHON) -m pytest
+
+# The integration tests again, on Redis 8.2 and on Valkey 9.1, both with PostgreSQL 18.
+test-servers: $(VENV)
+	$(PYTHON) -m harness.other_servers cargo test --locked --features failpoints --test integration -- --test-threads 3
 
 lint: $(VENV)
 	cargo fmt --check
