@@ -1,6 +1,8 @@
 """The archive under kills and outages."""
 
+import shutil
 from concurrent.futures import ThreadPoolExecutor
+from random import Random
 
 import pytest
 
@@ -44,12 +46,46 @@ def test_a_purge_reaches_a_directory_that_was_not_mounted_at_the_time(daemon):
     daemon.run("archive")
     daemon.age("stays", 40, up_to=1)
     with daemon.archive.unmounted():
-        daemon.http.delete("/v1/agents/unmounted")
-        daemon.http.post("/v1/archive")
+        calls = [daemon.http.delete("/v1/agents/unmounted"), daemon.http.post("/v1/archive")]
+        assert {call.json()["code"] for call in calls} == {"store_unavailable"} and daemon.archive.names() == []
     daemon.run("reconcile")
     daemon.run("archive")
     assert daemon.archive.names(folder("unmounted")) == []
     daemon.run("verify")
+
+
+def test_a_purge_reaches_an_archive_that_was_not_set_at_the_time(daemon):
+    daemon.save("unset", 1)
+    daemon.run("archive")
+    archive = daemon.settings["archive"]
+    daemon.restart(archive={})
+    daemon.http.delete("/v1/agents/unset").raise_for_status()
+    daemon.restart(archive=archive)
+    assert daemon.archive.names(folder("unset")) == []
+
+
+def test_compaction_needs_no_archive_even_for_a_moved_value_of_many_chunks(daemon):
+    for value in (Random(1).randbytes(6 << 20), b"small"):
+        daemon.redis().set("L1:huge:working:value", value)
+        daemon.post("huge", "checkpoints")
+    daemon.age("huge", 40, up_to=1)
+    assert daemon.run("archive", agent="huge")["chunks_moved"] > 128
+    daemon.run("compact", agent="huge")
+    daemon.restart()
+    with daemon.archive.down():
+        daemon.run("compact", agent="huge")
+    daemon.http.delete("/v1/agents/huge").raise_for_status()
+
+
+def test_an_archive_that_is_lost_is_filled_again_by_a_repair(shared_stack):
+    with Directory() as archive, Daemon(shared_stack, archive) as daemon:
+        daemon.save("a", 1, 2)
+        daemon.run("archive")
+        shutil.rmtree(archive.root)
+        assert "archive --repair" in daemon.http.post("/v1/archive").json()["detail"]
+        assert daemon.run("archive", repair=True)["checkpoints"] == 2
+        assert daemon.run("verify")["repaired"] == 0
+        daemon.assert_restores("a", 1, seq=1, **{"from": "archive"})
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -88,7 +88,9 @@ def test_a_rebuild_takes_all_that_is_sound_from_a_damaged_archive(shared_stack):
         with Daemon(shared_stack, archive, rebuild=True, retention=retention) as new:
             assert "record 2 is missing" in new.log() and "rotten: checkpoint 3 is lost" in new.log()
             latest = {"whole": 3, "headless": 3, "gap": 3, "rotten": 2, "cut": 2}
-            assert {agent: new.seqs(agent) for agent in latest} == {agent: [seq] for agent, seq in latest.items()}
+            assert {agent: new.get(agent)["latest"]["seq"] for agent in latest} == latest
+            # With no head, nothing says which are pinned.
+            assert (new.seqs("whole"), new.seqs("headless")) == ([3], [1, 2, 3])
             for agent in latest:
                 new.assert_restores(agent, 1, seq=1)
             new.run("archive", agent="cut")
@@ -101,6 +103,8 @@ def test_a_postgres_that_is_older_than_the_archive_changes_nothing_until_it_is_r
             lost.save("a", 1)
             lost.run("archive")
             lost.kill_daemon()
+            # As in a backup of any real age. The new daemon would otherwise wait for `timeouts.takeover`.
+            lost.sql("UPDATE stillpoint.daemons SET expires_at = now()")
             url = urlsplit(lost.settings["postgres"]["url"])
             backup = url._replace(path=url.path + "_backup")
             lost.sql(f"CREATE DATABASE {backup.path[1:]} TEMPLATE {url.path[1:]}")
