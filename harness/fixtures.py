@@ -1,10 +1,12 @@
 """Fixtures for every Python test, loaded as a pytest plugin."""
 
-from collections.abc import Iterator
+from collections.abc import Generator, Iterator
 
 import pytest
 
 from harness import Stack
+
+pytest.register_assert_rewrite("harness.failover_suite", "harness.ledger")
 
 
 @pytest.fixture(scope="session")
@@ -18,3 +20,14 @@ def shared_stack() -> Iterator[Stack]:
 def stack() -> Iterator[Stack]:
     with Stack() as stack:
         yield stack
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, pytest.TestReport, pytest.TestReport]:
+    """Shows the end of each daemon's log with a failure, since its files are about to go."""
+    report = yield
+    if report.failed:
+        for name, value in (getattr(item, "funcargs", None) or {}).items():
+            if isinstance(value, Stack) and (value.folder / "daemon.log").exists():
+                report.sections.append((f"The log of `{name}`", value.log()[-4000:]))
+    return report
