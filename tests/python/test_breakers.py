@@ -4,6 +4,7 @@ import json
 import re
 import socket
 import subprocess
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager, suppress
 
 import psutil
@@ -17,7 +18,7 @@ OPEN = "its breaker is open"
 
 def breakable(**settings):
     """A stack that soon gives up on a call, leaves a frozen server alone, and keeps trying to start a dead one."""
-    return Stack(timeouts={"store": "2s"}, supervisor={"frozen_after": "1h", "max_restarts": 1000}, **settings)
+    return Stack(timeouts={"store": "1500ms"}, supervisor={"frozen_after": "1h", "max_restarts": 1000}, **settings)
 
 
 def servers(stack):
@@ -135,6 +136,14 @@ def test_a_breaker_is_open_while_its_server_refuses_connections(stack):
         refusal(checkpoint(stack, "refused"))
         wait_for("the breaker is open", lambda: servers(stack)["secondary"]["breaker"] == "open")
     assert checkpoint(stack, "refused").json()["stores"] == ["secondary", "postgres"]
+
+
+def test_a_dead_postgres_costs_one_timeout_however_many_connections_it_leaves_behind(stack):
+    with ThreadPoolExecutor(16) as callers:
+        list(callers.map(lambda _: stack.http.post("/v1/sources/busy/events").raise_for_status(), range(64)))
+    with down(stack, "postgres"):
+        details = [refusal(stack.http.get("/v1/agents")) for _ in range(6)]
+    assert sum("no answer within" in detail for detail in details) <= 1, details
 
 
 def test_a_checkpoint_that_may_be_degraded_takes_both_stores_if_it_can(stack):

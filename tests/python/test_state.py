@@ -17,7 +17,8 @@ SAVED, UNSAVED = {"plan": "saved"}, {"plan": "unsaved"}
 
 @pytest.fixture(scope="module")
 def stack():
-    with breakable(api={"max_read": "1mb"}, checkpoint={"staging": False}) as stack:
+    """What L1 has lost stays lost, even after a test has restarted it."""
+    with breakable(api={"max_read": "1mb"}, checkpoint={"staging": False}, recovery={"auto_restore": False}) as stack:
         yield stack
 
 
