@@ -87,15 +87,17 @@ class Stack:
     def url(self) -> str:
         return self.endpoints["api"]
 
-    def start(self) -> None:
+    def environment(self) -> dict[str, str]:
+        return {name: value for name, value in os.environ.items() if not name.startswith(("STILLPOINT_", "AWS_"))}
+
+    def start(self, *flags: str) -> None:
         """Starts the daemon, again if it was killed, and waits until it serves."""
         config, endpoints = self.folder / "settings.yaml", self.folder / "endpoints.json"
         config.write_text(json.dumps(self.settings))
         endpoints.unlink(missing_ok=True)
-        environment = {name: value for name, value in os.environ.items() if not name.startswith("STILLPOINT_")}
         with (self.folder / "daemon.log").open("ab") as log:
-            command = [str(binary()), "up", "--config", str(config), "--data-dir", str(self.folder)]
-            daemon = self.daemon = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
+            command = [str(binary()), "up", "--config", str(config), "--data-dir", str(self.folder), *flags]
+            daemon = self.daemon = subprocess.Popen(command, stdout=log, stderr=log, env=self.environment())
         wait_for("the daemon is up", lambda: endpoints.exists() or daemon.poll() is not None, 120)
         if daemon.poll() is not None:
             raise RuntimeError(f"the daemon did not start:\n{self.log()[-4000:]}")

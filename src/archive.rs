@@ -14,9 +14,9 @@ use futures::{StreamExt, stream};
 use crate::{
     agent_id::AgentId,
     engine::{Engine, behind},
-    error::Result,
+    error::{Code, Result},
     store::postgres::Run,
-    types::Archiving,
+    types::{Archiving, State},
 };
 
 const AGENTS_AT_ONCE: usize = 2;
@@ -102,7 +102,13 @@ impl Engine {
                 Ok(()) => self.move_chunks(&id).await.map(|moved| report.chunks_moved = moved),
                 failure => failure,
             };
-            report.errors.extend(outcome.err().map(|error| format!("{id}: {error}")));
+            // An agent that has been purged meanwhile has nothing left to archive.
+            if let Err(error) = outcome
+                && error.code != Code::NotFound
+                && !self.row(&id).await.is_ok_and(|row| row.life.state == State::Purged)
+            {
+                report.errors.push(format!("{id}: {error}"));
+            }
             report
         };
         let add = |mut total: Archiving, one: Archiving| {

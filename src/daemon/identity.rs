@@ -47,6 +47,10 @@ pub(super) async fn establish(
         }
     }
     let in_store = stamps.iter().rfind(|(is_store, ..)| *is_store && rebuild).map(|(_, owner, _)| owner.clone());
+    ensure!(
+        !rebuild || known.is_some() || in_store.is_some(),
+        "there is nothing to rebuild from: neither the secondary nor an archive has been written to by a deployment. Check `archive.url` and `secondary.url`"
+    );
     let remembered = data.read(ID_FILE).filter(|id| stamps.iter().any(|(_, owner, _)| owner == id));
     let id = known.clone().or(in_store).or(remembered).unwrap_or_else(|| hex::encode(rand::random::<[u8; 16]>()));
     if let Some((.., foreign)) = stamps.iter().find(|(_, owner, _)| *owner != id) {

@@ -69,7 +69,7 @@ impl Held {
         let purged = held.row.fence != fence
             && (held.state() == State::Purged
                 || engine.postgres().checkpoints(held.owner(), newest + 1, 1).await?.0.is_empty());
-        if purged { Err(held.overtaken()) } else { Ok(held) }
+        if purged { Err(Code::NotFound.because(format!("{id} was purged meanwhile."))) } else { Ok(held) }
     }
 
     /// The time since the lock was asked for.

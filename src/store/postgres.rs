@@ -181,7 +181,7 @@ async fn attempt<T>(
         loop {
             tokio::time::sleep(std::mem::replace(&mut wait, REFUSAL_CHECK)).await;
             let options = pool.connect_options();
-            if pool.num_idle() == 0
+            if (suspect || pool.num_idle() == 0)
                 && options.get_socket().is_none()
                 && let Err(error) = tokio::net::TcpStream::connect((options.get_host(), options.get_port())).await
                 && error.kind() == std::io::ErrorKind::ConnectionRefused

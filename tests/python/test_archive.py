@@ -6,7 +6,7 @@ from hashlib import sha256
 import pytest
 
 from harness import wait_for
-from tests.python.test_archive_rig import KINDS, Daemon, Directory, folder, large_object, link, memory
+from tests.python.archive_rig import KINDS, Daemon, Directory, folder, large_object, link, memory
 
 
 @pytest.fixture(scope="module", params=KINDS)

@@ -4,7 +4,7 @@ from hashlib import sha256
 
 import pytest
 
-from tests.python.test_archive_rig import KINDS, Daemon, Directory, folder, large_object, memory
+from tests.python.archive_rig import KINDS, Daemon, Directory, folder, large_object, memory
 
 AGENT = "secret-agent"
 

@@ -7,7 +7,7 @@ from random import Random
 import pytest
 
 from harness import wait_for
-from tests.python.test_archive_rig import KINDS, SECRET, Bucket, Daemon, Directory, folder, large_object, link
+from tests.python.archive_rig import KINDS, SECRET, Bucket, Daemon, Directory, folder, large_object, link
 
 
 @pytest.fixture(scope="module")

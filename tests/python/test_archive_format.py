@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.python.test_archive_rig import Daemon, Directory
+from tests.python.archive_rig import Daemon, Directory
 from tests.python.test_format_doc import Checkpoint, Fields, digest, unseal
 from tests.python.test_released_formats import AGENT, FIXTURES, fill
 

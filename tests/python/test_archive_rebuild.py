@@ -4,7 +4,7 @@ from urllib.parse import urlsplit
 
 import pytest
 
-from tests.python.test_archive_rig import (
+from tests.python.archive_rig import (
     JUMP,
     KINDS,
     SECRET,
@@ -152,3 +152,10 @@ def test_a_daemon_refuses_an_archive_that_it_cannot_use_and_says_why(shared_stac
             assert "belongs to another deployment" in refusal(daemon)
         finally:
             daemon.close()
+
+
+def test_a_rebuild_from_an_empty_place_is_refused_and_claims_nothing(shared_stack):
+    with Directory() as archive:
+        with pytest.raises(RuntimeError, match="nothing to rebuild from"), Daemon(shared_stack, archive, rebuild=True):
+            pass
+        assert archive.names() == []

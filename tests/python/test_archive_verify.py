@@ -5,7 +5,7 @@ from uuid import uuid4
 
 import pytest
 
-from tests.python.test_archive_rig import KINDS, Daemon, document, flipped, folder, large_object, link
+from tests.python.archive_rig import KINDS, Daemon, document, flipped, folder, large_object, link
 from tests.python.test_format_doc import unseal
 
 

@@ -8,7 +8,7 @@ from uuid import uuid4
 
 import pytest
 
-from tests.python.test_archive_rig import Daemon, document, flipped, memory
+from tests.python.archive_rig import Daemon, document, flipped, memory
 from tests.python.test_format_doc import canonical, sized
 from tests.python.test_released_formats import AGENT, KEY, fill
 

@@ -15,7 +15,7 @@ import pytest
 
 from harness import wait_for
 from stillpoint_client import Client, Unavailable
-from tests.python.test_breakers import breakable, down, frozen, metric
+from tests.python.outages import breakable, down, frozen, metric
 
 ROOT = Path(__file__).parents[2]
 MONTH = 30 * 86_400

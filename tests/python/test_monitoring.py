@@ -13,7 +13,7 @@ import yaml
 
 from harness import Stack, wait_for
 from harness.prometheus import Prometheus, run_prometheus
-from tests.python.test_breakers import frozen
+from tests.python.outages import frozen
 
 ROOT = Path(__file__).parents[2]
 CONFIG = ROOT / "config/prometheus"

@@ -4,11 +4,6 @@ import sys
 CONFIG = """
 # The daemon refuses some requests that the schema allows, such as a made-up cursor or an id with a brace.
 checks.positive_data_acceptance.enabled = false
-
-[[operations]]
-# The document says int64 where the daemon takes any unsigned 64-bit number.
-include-path = "/v1/drills/last"
-checks.negative_data_rejection.enabled = false
 """
 
 

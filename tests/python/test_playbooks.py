@@ -81,7 +81,8 @@ def test_every_setting_that_is_named_exists() -> None:
 
 
 def test_every_rule_links_to_a_playbook() -> None:
-    assert set(PLAYBOOK_OF.values()) == set(PLAYBOOKS)
+    # After a total loss, nothing is left to raise an alert.
+    assert set(PLAYBOOK_OF.values()) == set(PLAYBOOKS) - {INDEX.parent / "total-loss.md"}
 
 
 @each(PLAYBOOKS)

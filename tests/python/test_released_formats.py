@@ -17,7 +17,7 @@ import psycopg
 import pytest
 
 from harness import Stack
-from tests.python.test_archive_rig import Daemon, Directory
+from tests.python.archive_rig import Daemon, Directory
 
 AGENT = "AAPL:financial"
 KEY = f"L1:{AGENT}:working:"

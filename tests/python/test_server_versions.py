@@ -47,7 +47,10 @@ def test_the_five_core_types_move_between_servers_and_a_stream_is_refused_before
 
 @pytest.mark.parametrize("server", SERVERS)
 def test_hash_fields_keep_the_time_they_had_left(server):
-    with postgres_18() as bin_dir, Stack(redis={"binary": SERVERS[server]}, postgres={"bin_dir": str(bin_dir)}) as stack:
+    with (
+        postgres_18() as bin_dir,
+        Stack(redis={"binary": SERVERS[server]}, postgres={"bin_dir": str(bin_dir)}) as stack,
+    ):
         assert stack.status()["servers"][3]["version"].startswith("18.")
         l1 = stack.redis()
         l1.hset(KEY + "small", mapping={"kept": 1, "timed": 2})

@@ -10,7 +10,7 @@ import psycopg
 import pytest
 
 from harness import wait_for
-from tests.python.test_breakers import OPEN, breakable, cli, down, frozen, metric, servers
+from tests.python.outages import OPEN, breakable, cli, down, frozen, metric, servers
 
 SAVED, UNSAVED = {"plan": "saved"}, {"plan": "unsaved"}
 

@@ -17,7 +17,7 @@ import pytest
 from playwright.sync_api import Browser, Locator, Page, Route, expect, sync_playwright
 
 from harness import Stack
-from tests.python.test_breakers import down, frozen
+from tests.python.outages import down, frozen
 
 CHROMIUM_FLAGS = [
     "--disable-background-networking",

@@ -3,7 +3,6 @@
 import contextlib
 import json
 import logging
-import os
 import select
 import shutil
 import socketserver
@@ -24,7 +23,7 @@ import pytest
 from moto.moto_server.werkzeug_app import create_backend_app
 from werkzeug.serving import make_server
 
-from harness import Stack, binary, free_port, wait_for
+from harness import Stack, binary, free_port
 
 SECRET = "dummy-secret-access-key"
 JUMP = 1_000_000
@@ -153,22 +152,17 @@ class Daemon(Stack):
 
     def environment(self):
         """With no credentials of this machine's, and no way to ask for any beyond loopback."""
-        kept = {name: value for name, value in os.environ.items() if not name.startswith(("STILLPOINT_", "AWS_"))}
-        return {**kept, "AWS_METADATA_ENDPOINT": self.settings.get("archive", {}).get("endpoint", "unused:")}
+        metadata = self.settings.get("archive", {}).get("endpoint", "unused:")
+        return super().environment() | {
+            "AWS_METADATA_ENDPOINT": metadata,
+            "STILLPOINT_FAILPOINT_FILE": str(self.failpoint),
+        }
 
     def start(self):
-        config, endpoints = self.folder / "settings.yaml", self.folder / "endpoints.json"
-        config.write_text(json.dumps(self.settings))
-        endpoints.unlink(missing_ok=True)
-        command = [binary(), "up", "--config", config, "--data-dir", self.folder, *["--rebuild"] * self.rebuild]
-        environment = {**self.environment(), "STILLPOINT_FAILPOINT_FILE": str(self.failpoint)}
-        with (self.folder / "daemon.log").open("wb") as log:
-            self.daemon = subprocess.Popen(command, stdout=log, stderr=log, env=environment)
-        wait_for("the daemon is up", lambda: endpoints.exists() or self.daemon.poll() is not None, 120)
-        if self.daemon.poll() is not None:
-            raise RuntimeError(f"the daemon did not start:\n{self.log()[-4000:]}")
-        self.endpoints, self.rebuild = json.loads(endpoints.read_text()), False
-        self.http.base_url = httpx.URL(self.url)
+        # Its tests look for what this start has logged, and not an earlier one.
+        (self.folder / "daemon.log").unlink(missing_ok=True)
+        super().start(*["--rebuild"] * self.rebuild)
+        self.rebuild = False
 
     def restart(self, **settings):
         self.kill_daemon()
