@@ -19,7 +19,7 @@ api:
 
 redis:
   # binary: valkey-server # found on PATH by default
-  hash_tags: false       # keys are L1:{agent}:working:*, as a Redis Cluster needs
+  hash_tags: false       # keys are L1:{agent}:working:*, as a Redis Cluster needs; pause agents before a change
   aof_rewrite_at: 10gb   # the daemon starts a rewrite from this size, if one would shrink the file
 
 # Working memory. With no `url`, Stillpoint runs the server itself.
@@ -108,7 +108,7 @@ archive:
   # url: s3://bucket/prefix # or file:///var/backups/stillpoint
   # endpoint: https://s3.example.com
   # region: eu-west-1
-  # access_key_id: id    # these four default to the AWS_* variables
+  # access_key_id: id    # the keys, `endpoint` and `region` default to the AWS_* variables
   # secret_access_key: secret
   machine_credentials: false # with no keys, use the role of the machine, task or pod
   schedule: "7 * * * *"
