@@ -1,6 +1,7 @@
 """Redis 8, Valkey and PostgreSQL 18, which three PyPI packages carry.
 
-`python -m harness.other_servers COMMAND...` runs a command once for each Redis, with it and PostgreSQL 18 first on PATH.
+`python -m harness.other_servers COMMAND...` runs a command once for each Redis, with that and PostgreSQL 18
+first on PATH.
 """
 
 import contextlib

@@ -17,6 +17,7 @@ use clap::{Args, Parser, Subcommand};
 use crate::{
     Client, ClientError,
     config::{default_data_dir, read_token},
+    error::Code,
     supervisor::Endpoints,
     text,
 };
@@ -110,6 +111,11 @@ pub fn main() -> ExitCode {
         Ok(true) => return ExitCode::SUCCESS,
         Ok(false) => {}
         Err(error) => {
+            // A bundle may be refused here, before the daemon has seen it.
+            let error = match error.downcast_ref::<crate::error::Error>() {
+                Some(refusal) if refusal.code == Code::InvalidBundle => ClientError::Api(refusal.clone().into()).into(),
+                _ => error,
+            };
             if let (Some(ClientError::Api(problem)), true) = (error.downcast_ref(), global.json) {
                 output::json(problem);
             }

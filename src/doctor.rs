@@ -34,7 +34,7 @@ pub(crate) async fn diagnose(deployment: &Deployment) -> Diagnosis {
                 Severity::Warning,
                 tier.name(),
                 detail,
-                &format!("Set `{tier}.password`."),
+                &format!("Set `{tier}.password`. On a server of your own, set `requirepass` first."),
             ));
         }
     }
@@ -78,7 +78,14 @@ pub(crate) async fn diagnose(deployment: &Deployment) -> Diagnosis {
 
 fn server(server: &ServerStatus) -> impl Iterator<Item = Finding> {
     let down = server.problem.clone().map(|problem| {
-        finding("server", Severity::Error, &server.name, problem, "Fix the cause, then run `stillpoint reconcile`.")
+        let command = if server.name == "archive" { "archive" } else { "reconcile" };
+        finding(
+            "server",
+            Severity::Error,
+            &server.name,
+            problem,
+            &format!("Fix the cause, then run `stillpoint {command}`."),
+        )
     });
     let full = server.disk_used.filter(|share| *share > DISK_LIMIT).map(|share| {
         let detail =

@@ -97,10 +97,10 @@ impl Deployment {
             quickly("PostgreSQL", self.engine.postgres().archive_backlog())
         );
         let was_used = probes.postgres.as_ref().is_ok_and(|facts| facts.archive_stamp.is_some());
-        let fault = stamp.clone().and_then(|stamp| Archive::judge(stamp.as_deref(), &self.engine.deployment, was_used));
+        let fault = stamp.and_then(|stamp| Archive::judge(stamp.as_deref(), &self.engine.deployment, was_used));
         let mut server = self.server("archive", url, fault.err().as_ref());
         (server.up, server.writable, server.breaker) =
-            (stamp.is_ok(), server.problem.is_none(), breaker(archive.is_breaker_open()));
+            (server.problem.is_none(), server.problem.is_none(), breaker(archive.is_breaker_open()));
         Some((server, backlog.ok()))
     }
 

@@ -115,7 +115,7 @@ tests:
         exp_alerts:
           - exp_labels: {severity: critical}
             exp_annotations:
-              summary: PostgreSQL is empty or older than the secondary.
+              summary: PostgreSQL is empty or older than the secondary or the archive.
               playbook: playbooks/postgres-behind.md
   - name: "StillpointPostgresBehind: it has been rebuilt"
     interval: 1m

@@ -51,7 +51,7 @@ groups:
         expr: stillpoint_postgres_behind == 1
         labels: {severity: critical}
         annotations:
-          summary: PostgreSQL is empty or older than the secondary.
+          summary: PostgreSQL is empty or older than the secondary or the archive.
           playbook: playbooks/postgres-behind.md
 
       - alert: StillpointWritesRefused

@@ -16,7 +16,7 @@ const LOOK_AGAIN: &str = "";
 
 impl Engine {
     /// Stamps a new archive, or with `anew` an emptied one. Returns the stamp, unless it is the one that PostgreSQL has noted.
-    pub(super) async fn claim_archive(&self, anew: bool) -> Result<Option<String>> {
+    pub(crate) async fn claim_archive(&self, anew: bool) -> Result<Option<String>> {
         let (noted, stamp) = (self.postgres().facts().await?.archive_stamp, self.stores.archive.stamp().await?);
         Archive::judge(stamp.as_deref(), &self.deployment, noted.is_some() && !anew)?;
         match stamp {

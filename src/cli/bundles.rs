@@ -73,8 +73,8 @@ impl Command {
             Self::Import { file, rename } => {
                 let summary = |it: &Import| {
                     let heading = format!(
-                        "Imported {} checkpoints of {}. Resume it to load the latest into L1.",
-                        it.checkpoints, it.from
+                        "Imported {} as {}. Resume that to load its latest checkpoint into L1.",
+                        it.from, it.agent.agent
                     );
                     format!("{}\n{}", text::printable(&heading), output::agent(&it.agent))
                 };
@@ -88,9 +88,15 @@ impl Command {
 async fn export(client: &Client, agent: &str, out: &Path, query: ExportQuery) -> Result<Exported> {
     let unwritable = || format!("cannot write {}; give another --out", out.display());
     // A device or a pipe would be replaced, not written to.
-    ensure!(!out.exists() || out.is_file(), "{} is not a plain file; give another --out", out.display());
+    ensure!(
+        out != "-" && (!out.exists() || out.is_file()),
+        "{} is not a plain file; give another --out",
+        out.display()
+    );
     let folder = out.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-    let mut file = tempfile::NamedTempFile::new_in(folder).with_context(unwritable)?;
+    let mut file = tempfile::NamedTempFile::new_in(folder)
+        .map_err(|error| std::io::Error::from(error.kind()))
+        .with_context(unwritable)?;
     let (response, bar, mut written) = (client.export(agent, &query).await?, output::bytes_progress(None), Ok(()));
     let download =
         StreamReader::new(response.bytes_stream().map_err(|error| std::io::Error::other(error.without_url())));

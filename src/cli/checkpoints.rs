@@ -63,7 +63,7 @@ pub(super) enum Command {
         #[arg(long)]
         seq: Option<u64>,
         /// Read from this store only: secondary, postgres or archive
-        #[arg(long, value_name = "STORE")]
+        #[arg(long, value_name = "STORE", value_parser = store)]
         from: Option<Source>,
     },
     /// List an agent's checkpoints, newest first
@@ -142,6 +142,10 @@ pub(super) enum Command {
         #[arg(long)]
         remove: bool,
     },
+}
+
+fn store(name: &str) -> Result<Source, &'static str> {
+    name.parse().map_err(|_| "use secondary, postgres or archive")
 }
 
 fn json(text: &str) -> serde_json::Result<Box<RawValue>> {

@@ -29,7 +29,7 @@ pub(super) enum Command {
     Archive {
         /// Only this agent
         agent: Option<String>,
-        /// Write the chains anew from PostgreSQL, after `verify` has found a changed or missing record
+        /// Write the chains anew from PostgreSQL, after `verify` has found a bad record or the archive was lost
         #[arg(long)]
         repair: bool,
     },

@@ -127,7 +127,7 @@ impl fmt::Display for Size {
 written_as_text!(Size, "a size such as 64gb");
 
 fn largest_unit(f: &mut fmt::Formatter<'_>, count: u64, units: &[(&str, u64)], base: &str) -> fmt::Result {
-    match units.iter().find(|(_, unit)| count.is_multiple_of(*unit)) {
+    match units.iter().find(|(_, unit)| count > 0 && count.is_multiple_of(*unit)) {
         Some((name, unit)) => write!(f, "{}{name}", count / unit),
         None => write!(f, "{count}{base}"),
     }

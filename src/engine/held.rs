@@ -127,10 +127,9 @@ impl Held {
     }
 
     pub(crate) fn ensure_intact(&self, view: &View) -> Result<()> {
-        let rolled_back = self
-            .row
-            .needs_resume
-            .then(|| "L1 lost some of it, and Stillpoint has restored the latest checkpoint".to_owned());
+        let rolled_back = self.row.needs_resume.then(|| {
+            "it was restored after L1 lost some of it, or was imported, and has not been resumed since".to_owned()
+        });
         self.loss(view).or(rolled_back).map_or(Ok(()), |why| Err(self.needs_resume(&why)))
     }
 

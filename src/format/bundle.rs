@@ -174,7 +174,7 @@ impl<R: AsyncRead + Unpin> Reader<R> {
             (END, _) if self.input.read_u8().await.is_ok() => Err(altered("bytes follow its end")),
             (END, _) => Ok(None),
             (FAILED, _) => Err(Code::InvalidBundle.because(format!(
-                "The export that wrote this bundle failed: {}",
+                "The bundle is not whole, because its export failed: {}",
                 text::shortened(&String::from_utf8_lossy(&payload), 500)
             ))),
             _ => Err(altered(format!("the frame at byte {at} is of no known kind"))),

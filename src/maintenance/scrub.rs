@@ -25,8 +25,15 @@ struct Checked {
 
 impl Engine {
     pub(crate) async fn verify(self: &Arc<Self>, agent: Option<AgentId>) -> Result<Verification> {
-        let (whole, has_archive, mut total) = (agent.is_none(), self.stores.archive.is_set(), Verification::default());
-        for id in self.scope(agent).await? {
+        let (whole, mut has_archive, mut total) =
+            (agent.is_none(), self.stores.archive.is_set(), Verification::default());
+        let agents = self.scope(agent).await?;
+        // One error for an archive that is down, and not one for each agent.
+        if has_archive && let Err(error) = self.claim_archive(false).await {
+            total.errors.push(error.detail);
+            has_archive = false;
+        }
+        for id in agents {
             total.agents += 1;
             // The archive first: PostgreSQL's pointers lead there.
             if has_archive && let Err(error) = self.scrub_archive(&id, &mut total).await {

@@ -92,10 +92,7 @@ impl Archive {
     pub(crate) fn judge(stamp: Option<&str>, deployment: &str, was_used: bool) -> Result<()> {
         match stamp {
             Some(stamp) if stamp_owner(stamp) != deployment => Err(Self::foreign(stamp)),
-            None if was_used => Err(Error::unavailable(
-                "The archive",
-                "it is empty, though it has been written to. Mount it, or check `archive.url`; if it is lost or replaced, run `stillpoint archive --repair`",
-            )),
+            None if was_used => Err(files::empty()),
             _ => Ok(()),
         }
     }
@@ -163,7 +160,11 @@ impl ObjectStore for Archive {
 
     async fn get(&self, owner: &Owner, ids: &[Digest]) -> Result<Vec<Option<Bytes>>> {
         let (files, paths) = (self.files()?, Vec::from_iter(ids.iter().map(|id| path(owner, id))));
-        each(paths.iter().map(|path| files.get(path)).collect()).await
+        let copies = each(paths.iter().map(|path| files.get(path)).collect()).await?;
+        if copies.contains(&None) {
+            files.ensure_mounted().await?;
+        }
+        Ok(copies)
     }
 
     /// It counts every object as new.

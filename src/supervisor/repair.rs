@@ -177,8 +177,11 @@ impl Repair<'_> {
         // The tool mends only the last file, so damage in an earlier one costs those after it.
         for count in (1..=parts.len()).rev() {
             let (kept, last) = (&parts[..count], &parts[count - 1]);
-            fs::write(copy.folder.join(aof::MANIFEST), aof::manifest(kept))?;
-            if self.check_aof(&copy.folder).await? {
+            // A base that is a snapshot is left to the trial load. Valkey 9's tool takes its own for commands, and empties it.
+            let commands = &kept[usize::from(kept[0].name.ends_with(".rdb"))..];
+            fs::write(copy.folder.join(aof::MANIFEST), aof::manifest(commands))?;
+            if commands.is_empty() || self.check_aof(&copy.folder).await? {
+                fs::write(copy.folder.join(aof::MANIFEST), aof::manifest(kept))?;
                 let total =
                     |files: &Files, parts: &[Part]| parts.iter().filter_map(|part| files.size(part)).sum::<u64>();
                 let bytes = total(&original, &parts).saturating_sub(total(&copy, kept));

@@ -125,3 +125,20 @@ def test_checkpoints_go_on_while_a_run_waits_for_a_frozen_archive(shared_stack):
                 daemon.assert_restores("a", 2)
                 assert daemon.status()["ready"] and not run.done()
             assert run.result()["checkpoints"] == 2
+
+
+def test_an_archive_that_is_not_mounted_is_down_and_not_damaged(shared_stack):
+    with Directory() as archive, Daemon(shared_stack, archive) as daemon:
+        daemon.save("a", 1)
+        daemon.age("a", 40, up_to=1)
+        assert daemon.run("archive")["chunks_moved"] == 2
+        daemon.lose("a", "l1", "secondary")
+        with archive.unmounted():
+            calls = [("restore", {}), ("restore", {"from": "archive"}), ("read", {"keys": ["large"]})]
+            for route, body in calls:
+                problem = daemon.http.post(f"/v1/agents/a/{route}", json=body).json()
+                assert (problem["code"], "Mount it" in problem["detail"]) == ("store_unavailable", True), problem
+            errors = daemon.http.post("/v1/verify").json()["errors"]
+            assert errors and all("Mount it" in error for error in errors), errors
+            assert daemon.status()["servers"][-1]["up"] is False
+        daemon.assert_restores("a", 1)

@@ -77,7 +77,10 @@ impl<'a> Chain<'a> {
     }
 
     pub(crate) async fn entry<T: DeserializeOwned>(&self, no: u64) -> Result<Option<T>> {
-        Ok(self.read::<Link<T>>(&self.link_path(no)).await?.map(|(_, link)| link.entry))
+        match self.read::<Link<T>>(&self.link_path(no)).await? {
+            Some((_, link)) => Ok(Some(link.entry)),
+            None => self.files.ensure_mounted().await.map(|()| None),
+        }
     }
 
     /// Writes the link after `previous`. Another one in its place is set aside first.
@@ -169,6 +172,9 @@ impl<'a> Chain<'a> {
         let mut walked = self.walk(Some(known.last)).await?;
         if self.head::<serde_json::Value>().await?.is_none_or(|head| head != known && head.last.no <= known.last.no) {
             walked.faults.push("its head has been changed or is missing".to_owned());
+        }
+        if !walked.faults.is_empty() {
+            self.files.ensure_mounted().await?;
         }
         Ok(walked)
     }

@@ -67,6 +67,11 @@ impl Files {
         Ok(self.call(self.store.head(&path.into())).await?.is_some())
     }
 
+    /// Call it before taking a file that is not found for lost.
+    pub(super) async fn ensure_mounted(&self) -> Result<()> {
+        if self.has(super::STAMP).await? { Ok(()) } else { Err(empty()) }
+    }
+
     pub(super) async fn get(&self, path: &str) -> Result<Option<Bytes>> {
         self.call(async {
             let file = self.store.get(&path.into()).await?;
@@ -122,6 +127,13 @@ impl Files {
         while !matches!(self.call(deletions.try_next()).await?, Some(None)) {}
         Ok(())
     }
+}
+
+pub(super) fn empty() -> Error {
+    Error::unavailable(
+        TITLE,
+        "it is empty, though it has been written to. Mount it, or check `archive.url`; if it is lost or replaced, run `stillpoint archive --repair`",
+    )
 }
 
 fn bucket(url: &url::Url, settings: &config::Archive, timeout: Duration) -> anyhow::Result<impl ObjectStore> {
