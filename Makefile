@@ -20,12 +20,12 @@ release:
 
 test: $(VENV)
 	@scripts/setup test
-	cargo test --locked --features failpoints -- --test-threads 3
+	cargo test --locked --features failpoints -- --test-threads 4
 	STILLPOINT_BIN=$(TARGET)/debug/stillpoint $(PYTEST)
 
 # The integration tests again, and those of topologies and tiers, on Redis 8.2 and on Valkey 9.1, both with PostgreSQL 18.
 test-servers: $(VENV)
-	$(PYTHON) -m harness.other_servers cargo test --locked --features failpoints --test integration -- --test-threads 3
+	$(PYTHON) -m harness.other_servers cargo test --locked --features failpoints --test integration -- --test-threads 4
 	STILLPOINT_BIN=$(TARGET)/debug/stillpoint $(PYTHON) -m harness.other_servers $(PYTEST) \
 		$(patsubst %,tests/python/test_%.py,cluster sentinel hosted state cache archive bundles)
 

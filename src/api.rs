@@ -5,6 +5,7 @@ mod agents;
 mod bundles;
 mod cache;
 mod checkpoints;
+mod drain;
 mod extract;
 mod guard;
 mod lifecycle;

@@ -15,7 +15,7 @@ use utoipa_axum::routes;
 
 use super::{
     Routes,
-    extract::{Named, Query, declared_length, discard},
+    extract::{Named, Query, declared_length},
 };
 use crate::{
     error::Result,
@@ -54,20 +54,16 @@ async fn import(
     headers: HeaderMap,
     body: Body,
 ) -> Result<(StatusCode, Json<Import>)> {
-    let (limit, mut pieces) = (app.engine.settings.api.max_import.0, body.into_data_stream());
-    let outcome = match declared_length(&headers) {
-        Some(size) if size > limit => Err(over_limit(&text::size(size), limit)),
-        _ => {
-            let timely = stream::unfold(&mut pieces, |pieces| async {
-                let piece = match tokio::time::timeout(STALL, pieces.next()).await {
-                    Ok(piece) => piece?.map_err(std::io::Error::other),
-                    Err(_) => Err(std::io::Error::other(format!("nothing came for {STALL:?}"))),
-                };
-                Some((piece, pieces))
-            });
-            app.engine.import(&agent, StreamReader::new(timely.fuse().boxed())).await
-        }
-    };
-    discard(pieces);
-    Ok((StatusCode::CREATED, Json(outcome?)))
+    let limit = app.engine.settings.api.max_import.0;
+    if let Some(size) = declared_length(&headers).filter(|size| *size > limit) {
+        return Err(over_limit(&text::size(size), limit));
+    }
+    let timely = stream::unfold(body.into_data_stream(), |mut pieces| async {
+        let piece = match tokio::time::timeout(STALL, pieces.next()).await {
+            Ok(piece) => piece?.map_err(std::io::Error::other),
+            Err(_) => Err(std::io::Error::other(format!("nothing came for {STALL:?}"))),
+        };
+        Some((piece, pieces))
+    });
+    Ok((StatusCode::CREATED, Json(app.engine.import(&agent, StreamReader::new(timely.fuse().boxed())).await?)))
 }

@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use axum::{
-    body::BodyDataStream,
     extract::{FromRequest, FromRequestParts, RawPathParams, Request},
     http::{HeaderMap, header, request::Parts},
 };
@@ -21,7 +20,6 @@ use crate::{
 };
 
 const BODY_TIMEOUT: Duration = Duration::from_secs(60);
-const DISCARD_FOR: Duration = Duration::from_secs(5);
 
 async fn path_parameter(parts: &mut Parts, name: &str) -> Option<String> {
     let parameters = RawPathParams::from_request_parts(parts, &()).await.ok()?;
@@ -200,7 +198,6 @@ async fn read(request: Request, limit: u64) -> Result<Vec<u8>> {
             None => return Ok(bytes),
         }
     }
-    discard(pieces);
     let size = declared.map_or(format!("over {limit}"), |size| size.to_string());
     Err(Code::TooLarge.because(format!(
         "The body is {size} bytes, and the limit is {limit} ({}, `api.max_body`). Write large data to L1 directly.",
@@ -210,9 +207,4 @@ async fn read(request: Request, limit: u64) -> Result<Vec<u8>> {
 
 pub(super) fn declared_length(headers: &HeaderMap) -> Option<u64> {
     headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
-}
-
-/// Reads on for a while: many clients read no answer until they have sent everything, and would see only a broken connection.
-pub(super) fn discard(mut rest: BodyDataStream) {
-    tokio::spawn(tokio::time::timeout(DISCARD_FOR, async move { while let Some(Ok(_)) = rest.next().await {} }));
 }

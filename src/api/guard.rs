@@ -11,7 +11,7 @@ use axum::{
 use tokio::sync::Semaphore;
 use tracing::Instrument;
 
-use super::access::Access;
+use super::{access::Access, drain::drained_when_dropped};
 use crate::{
     engine::Engine,
     error::{Code, Error, Result},
@@ -79,7 +79,9 @@ pub(super) async fn admit(State(guard): State<Guard>, request: Request, next: Ne
         Instant::now(),
     );
     let is_probe = request.uri().path() == "/readyz";
-    let mut response = async { guard.run(request, next).await.into_response() }.instrument(span.clone()).await;
+    let mut response = async { guard.run(request.map(drained_when_dropped), next).await.into_response() }
+        .instrument(span.clone())
+        .await;
     let status = response.status().as_u16();
     if let Some(error) = response.extensions().get::<Error>().filter(|error| error.is_ours() && !is_probe) {
         tracing::warn!(parent: &span, code = error.code.name(), "{}", crate::text::printable(&error.detail));

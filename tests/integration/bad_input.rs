@@ -152,3 +152,24 @@ fn past_the_limit_on_calls_the_answer_is_429_and_one_slow_agent_blocks_no_other(
         reply.refused(429, "rate_limited");
     });
 }
+
+#[test]
+fn a_call_that_is_refused_before_its_body_has_come_leaves_its_connection_open() {
+    use std::io::{BufRead, BufReader, Write};
+    let stack = Stack::start();
+    let mut connection = std::net::TcpStream::connect(stack.url("api").trim_start_matches("http://")).unwrap();
+    let mut lines = BufReader::new(connection.try_clone().unwrap()).lines().map_while(Result::ok);
+    for (start, status) in
+        [("/v1/agents/%7B/pause HTTP/1.1", "400"), ("/v1/verify HTTP/1.1\r\nOrigin: http://other", "403")]
+    {
+        write!(connection, "POST {start}\r\nHost: localhost\r\nContent-Length: 2\r\n\r\n").unwrap();
+        assert!(
+            lines
+                .find(|line| line.contains("HTTP/1.1"))
+                .is_some_and(|line| line.contains(&format!("HTTP/1.1 {status}")))
+        );
+        connection.write_all(b"{}").unwrap();
+    }
+    write!(connection, "GET /healthz HTTP/1.1\r\nHost: localhost\r\n\r\n").unwrap();
+    assert!(lines.any(|line| line.ends_with("HTTP/1.1 200 OK")));
+}
