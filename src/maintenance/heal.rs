@@ -1,9 +1,8 @@
 //! Restoring the agents that L1 has lost in a restart or a failover. A flush or an expiry is not a restart, and triggers nothing.
 
-use std::{collections::HashSet, sync::Arc};
+use std::sync::Arc;
 
 use crate::{
-    agent_id::AgentId,
     engine::{Engine, Held},
     error::{Code, Result},
     store::postgres::Selection,
@@ -18,8 +17,7 @@ impl Engine {
             return Ok(());
         }
         self.ensure_not_behind()?;
-        let purged: HashSet<AgentId> =
-            self.postgres().agent_ids(Selection::InStates(&[State::Purged], "")).await?.into_iter().collect();
+        let purged = self.postgres().purged_ids().await?;
         let lingering =
             self.memory.agents(|index| index.agents()).into_iter().filter(|id| purged.contains(id)).collect();
         self.visit(lingering, "repeat a purge that L1 has lost", |held| Box::pin(held.repeat_lost_purge())).await;

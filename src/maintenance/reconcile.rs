@@ -75,8 +75,7 @@ impl Engine {
 
     async fn agents_to_refill(&self) -> Result<Vec<AgentId>> {
         let mut agents = self.scope(None).await?;
-        let purged: HashSet<AgentId> =
-            self.postgres().agent_ids(Selection::InStates(&[State::Purged], "")).await?.into_iter().collect();
+        let purged = self.postgres().purged_ids().await?;
         agents.extend(self.secondary().agents().await?.into_iter().filter(|id| purged.contains(id)));
         Ok(agents)
     }

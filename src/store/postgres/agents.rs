@@ -1,5 +1,7 @@
 //! Each agent's row, and the one statement that commits a change to it.
 
+use std::collections::HashSet;
+
 use chrono::{DateTime, Utc};
 use sqlx::{FromRow, Row, postgres::PgRow};
 
@@ -254,6 +256,10 @@ impl Postgres {
             .bind(query.search.as_deref().unwrap_or(""));
         let select = select.bind(query.state.map(|state| state.to_string())).bind(i64::from(limit));
         Ok(page(self.call(select.fetch_all(&self.pool())).await?, limit))
+    }
+
+    pub(crate) async fn purged_ids(&self) -> Result<HashSet<AgentId>> {
+        Ok(self.agent_ids(Selection::InStates(&[State::Purged], "")).await?.into_iter().collect())
     }
 
     pub(crate) async fn agent_ids(&self, selection: Selection<'_>) -> Result<Vec<AgentId>> {
