@@ -20,6 +20,7 @@ use anyhow::Context;
 use parking_lot::Mutex;
 use sqlx::{
     ConnectOptions, Connection, Executor, PgConnection, PgPool, Row,
+    migrate::MigrateError,
     postgres::{PgConnectOptions, PgPoolOptions, PgSslMode},
 };
 
@@ -105,6 +106,11 @@ impl Postgres {
         migrator.dangerous_set_table_name("stillpoint.migrations");
         let migrated = migrator.run_direct(None, &mut connection, false).await;
         let _ = connection.close().await;
+        if let Err(MigrateError::Execute(error) | MigrateError::ExecuteMigration(error, _)) = &migrated
+            && is_outage(error)
+        {
+            return Err(failed(error).into());
+        }
         migrated.context("cannot bring PostgreSQL's schema up to date; it needs the right to create a schema, and must not have been used by a newer Stillpoint")
     }
 
@@ -226,4 +232,12 @@ fn page<T>(mut rows: Vec<T>, limit: u32) -> (Vec<T>, bool) {
 /// A caller's number as a `bigint`. One too large for that matches no row.
 fn bigint(number: u64) -> i64 {
     i64::try_from(number).unwrap_or(i64::MAX)
+}
+
+/// The connection broke, or the server ended it: SQLSTATE classes 08 and 57.
+fn is_outage(error: &sqlx::Error) -> bool {
+    match error {
+        sqlx::Error::Database(error) => error.code().is_some_and(|code| matches!(code.get(..2), Some("08" | "57"))),
+        error => matches!(error, sqlx::Error::Io(_) | sqlx::Error::Tls(_) | sqlx::Error::Protocol(_)),
+    }
 }
