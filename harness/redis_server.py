@@ -6,13 +6,14 @@ import subprocess
 import tempfile
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
 import psutil
 import redis
 from redis.backoff import NoBackoff
 from redis.retry import Retry
 
+from harness.running import Running
 from harness.stack import free_port, wait_for
 
 # These keep the promises of L1 and of the secondary.
@@ -36,7 +37,7 @@ def exchange(connection: Any, commands: Sequence[Sequence[Any]]) -> Any:
     return replies[-1]
 
 
-class RedisServer:
+class RedisServer(Running):
     """Use it in a `with` block, which always stops it. `directives` are the lines of its config file."""
 
     def __init__(self, *directives: str, sentinel: bool = False) -> None:
@@ -51,17 +52,6 @@ class RedisServer:
         self._directives = ["bind 127.0.0.1", f"port {self.port}", *directives]
         self._flags = ["--sentinel"] if sentinel else ["--save", ""]
         self._process: psutil.Popen | None = None
-
-    def __enter__(self) -> Self:
-        try:
-            self.start()
-        except BaseException:
-            self.close()
-            raise
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     def __repr__(self) -> str:
         return f"<Redis on {self.port}>"

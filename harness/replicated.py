@@ -1,29 +1,24 @@
 """What a Redis Cluster and primaries behind Sentinel have in common."""
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from contextlib import ExitStack
-from typing import Self
 
 from harness.redis_server import RedisServer
+from harness.running import Running
 
 
-class Replicated(ABC):
+class Replicated(Running):
     """Use it in a `with` block, which always stops it. No primary is replaced unasked, however busy the machine."""
 
     def __init__(self) -> None:
         self.nodes: list[RedisServer] = []
         self._cleanup = ExitStack()
 
-    def __enter__(self) -> Self:
-        try:
-            self._start()
-            self.settle()
-        except BaseException:
-            self._cleanup.close()
-            raise
-        return self
+    def start(self) -> None:
+        self._start()
+        self.settle()
 
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._cleanup.close()
 
     @abstractmethod

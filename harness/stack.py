@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 from urllib.parse import quote, urlsplit
 from uuid import uuid4
 
@@ -21,6 +21,8 @@ import httpx
 import psutil
 import psycopg
 import redis
+
+from harness.running import Running
 
 T = TypeVar("T")
 
@@ -59,7 +61,7 @@ def _is_dead(process: psutil.Process) -> bool:
     return bool(process.status() == psutil.STATUS_ZOMBIE)
 
 
-class Stack:
+class Stack(Running):
     """Use it in a `with` block, which always stops it. `settings` are the sections of the YAML file."""
 
     def __init__(self, **settings: Any) -> None:
@@ -71,17 +73,6 @@ class Stack:
         self.daemon: subprocess.Popen[bytes] | None = None
         self.endpoints: dict[str, str] = {}
         self.http = httpx.Client(timeout=600, trust_env=False)
-
-    def __enter__(self) -> Self:
-        try:
-            self.start()
-        except BaseException:
-            self.close()
-            raise
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
 
     @property
     def url(self) -> str:
