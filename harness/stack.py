@@ -73,6 +73,7 @@ class Stack(Running):
         self.daemon: subprocess.Popen[bytes] | None = None
         self.endpoints: dict[str, str] = {}
         self.http = httpx.Client(timeout=600, trust_env=False)
+        self.expected: list[str] = []
 
     @property
     def url(self) -> str:
@@ -97,6 +98,10 @@ class Stack(Running):
 
     def log(self) -> str:
         return (self.folder / "daemon.log").read_text(errors="replace")
+
+    def expect(self, *patterns: str) -> None:
+        """Declares warnings and errors that the daemon may log, as regular expressions."""
+        self.expected += patterns
 
     def redis(self, tier: str = "l1") -> redis.Redis:
         return redis.Redis.from_url(self.endpoints[tier], socket_timeout=120, protocol=2)
