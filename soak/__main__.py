@@ -5,21 +5,27 @@ import signal
 import sys
 import tempfile
 import time
+import traceback
 from contextlib import ExitStack
 from itertools import islice
 from pathlib import Path
 from random import Random, SystemRandom
 
 import soak
+from soak import power
 from soak.cluster import ClusterRig
 from soak.faults import schedule
 from soak.report import Breach, Report, Violation
+from soak.rig import Setup
 from soak.round import Round
 from soak.single import SingleRig
 
-# Each round starts afresh. Refilling a wiped secondary takes as long as the history, and would crowd out the faults.
-FAULTS_PER_ROUND = 4 * len(SingleRig.FAULTS)
-AUDIT_SECONDS = 90
+# Each round starts afresh. Verifying the archive takes as long as the history, and would crowd out the faults.
+FAULTS_PER_ROUND = 200
+# A run of this many faults fails unless it has done everything that the report counts.
+FULL_RUN = 200
+# The time bound has this much on top, to start and to audit.
+SPARE_SECONDS = 120
 
 
 class Stopped(BaseException):
@@ -40,45 +46,57 @@ def parse() -> argparse.Namespace:
     kinds = f"{len(SingleRig.FAULTS)} cover every kind, or {len(ClusterRig.FAULTS)} with --cluster"
     add("--faults", type=positive, default=1000, help=f"{kinds} (default: %(default)s)")
     add("--agents", type=positive, default=8, help="shared between the two daemons (default: %(default)s)")
-    add("--seconds", type=positive, default=1800, help="a hard bound; faults end in time to audit (default: 1800)")
+    bound = f"the run fails after this long for each fault, and {SPARE_SECONDS} s (default: 2, or 4 with --cluster)"
+    add("--seconds-per-fault", type=positive, help=bound)
+    add("--imitate-power-cuts", action="store_true", help="mount nothing, even as root")
     return parser.parse_args()
 
 
-def run(options: argparse.Namespace, report: Report) -> None:
-    deadline = time.monotonic() + options.seconds - min(AUDIT_SECONDS, options.seconds / 2)
+def run(options: argparse.Namespace, report: Report, *, real_power_cuts: bool) -> None:
     rig = ClusterRig if options.cluster else SingleRig
     faults = schedule(rig.FAULTS, Random(options.seed))
-    while (done := report.faults.total()) < options.faults and time.monotonic() < deadline and not report.violations:
-        print(f"Seed {options.seed}: {done} of {options.faults} faults", file=sys.stderr)
+    for number, done in enumerate(range(0, options.faults, FAULTS_PER_ROUND)):
+        print(f"{time.strftime('%T')} Seed {options.seed}: {done} of {options.faults} faults", file=sys.stderr)
+        setup = Setup(f"{options.seed}/{done}", options.agents, number, real_power_cuts)
         with ExitStack() as cleanup:
-            current, finished = Round(rig, f"{options.seed}/{done}", options.agents, report, cleanup), False
+            current = Round(rig, setup, report, cleanup)
+            finished = False
             try:
-                current.run(list(islice(faults, min(FAULTS_PER_ROUND, options.faults - done))), deadline)
+                current.run(list(islice(faults, min(FAULTS_PER_ROUND, options.faults - done))))
                 current.audit()
                 finished = True
             finally:
                 if report.violations or not finished:
                     folder = Path(tempfile.mkdtemp(prefix=f"stillpoint-soak-{options.seed}-"))
-                    current.keep_logs(folder)
+                    current.rig.keep_logs(folder)
                     print(f"The logs are in {folder}", file=sys.stderr)
+        if report.violations:
+            return
+    if options.faults >= FULL_RUN:
+        report.require_coverage()
 
 
 def stop(number: int, _: object) -> None:
     signal.alarm(0)
-    raise Stopped("`--seconds` ran out" if number == signal.SIGALRM else "it was interrupted")
+    raise Stopped("its time ran out" if number == signal.SIGALRM else "it was interrupted")
 
 
 def main() -> int:
     options, report, started = parse(), Report(), time.monotonic()
     for number in (signal.SIGALRM, signal.SIGINT, signal.SIGTERM):
         signal.signal(number, stop)
-    signal.alarm(options.seconds)
+    obstacle = "as was asked" if options.imitate_power_cuts else power.obstacle()
+    seconds_per_fault = options.seconds_per_fault or (4 if options.cluster else 2)
+    signal.alarm(SPARE_SECONDS + options.faults * seconds_per_fault)
     try:
-        run(options, report)
+        run(options, report, real_power_cuts=obstacle is None)
     except Stopped as cause:
         report.violated("the run", Violation(Breach.UNEXPECTED, f"{cause} before the audit had finished"))
+    except Exception:
+        report.violated("the run", Violation(Breach.UNEXPECTED, traceback.format_exc()))
     signal.alarm(0)
-    print(report.markdown(options.seed, options.agents, time.monotonic() - started))
+    power_cuts = f"imitated ({obstacle})" if obstacle else "real"
+    print(report.markdown(options.seed, options.agents, time.monotonic() - started, power_cuts))
     return 1 if report.violations else 0
 
 

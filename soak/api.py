@@ -53,9 +53,12 @@ class Api:
         self._http.close()
         self._senders.shutdown(wait=False)
 
-    def once(self, method: str, path: str, refusals: Collection[str] = (), **options: Any) -> Any:
+    def ensure_open(self) -> None:
         if self._closed.is_set():
             raise InterruptedError
+
+    def once(self, method: str, path: str, refusals: Collection[str] = (), **options: Any) -> Any:
+        self.ensure_open()
         self.calling.set()
         try:
             response = self._request(method, path, options)
@@ -72,7 +75,7 @@ class Api:
             raise Unknown(response.text)
         if code in refusals:
             raise Refused(code, response.text)
-        raise Violation(Breach.UNEXPECTED, f"{method} {path} {options.get('json', '')} answered {response.text}")
+        raise Violation(Breach.UNEXPECTED, f"{method} {path} {options.get('json', '')!s:.300} answered {response.text}")
 
     def insist(self, method: str, path: str, refusals: Collection[str] = (), **options: Any) -> tuple[Any, bool]:
         """Repeats a call until its outcome is known. Also returns whether it had to."""
@@ -91,6 +94,16 @@ class Api:
 
     def post(self, path: str, **body: Any) -> Any:
         return self.insist("POST", path, json=body)[0]
+
+    def expect_replay(self, path: str, first: Any, refusal: str, **request: Any) -> None:
+        """Repeats a call that has an `Idempotency-Key`, and whose answer was the recovery `first`.
+
+        An automatic restore since then ends the repeats, with the code `refusal`.
+        """
+        again, _ = self.insist("POST", path, [refusal], **request)
+        if (again["fence"], again["checkpoint"]["seq"]) != (first["fence"], first["checkpoint"]["seq"]):
+            raise Violation(Breach.UNEXPECTED, f"{path} answered {first}, and its repeat {again}")
+        self._report.count(Count.REPLAYS)
 
     def _request(self, method: str, path: str, options: dict[str, Any]) -> httpx.Response:
         """A call with a fence is abandoned at a frozen daemon, which takes it up when it thaws, after newer work.

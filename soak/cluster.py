@@ -6,21 +6,30 @@ from contextlib import ExitStack
 from pathlib import Path
 from random import Random
 
-from harness import Stack, wait_for
+from harness import wait_for
 from harness.redis_cluster import RedisCluster, index_key
 from harness.redis_server import RedisServer
 from soak.api import Api
 from soak.cluster_faults import ELECTION, FROZEN_OUT, HAND_OVER, LAGGING, MIGRATION, NodeFaults
 from soak.cluster_memory import ClusterMemory
-from soak.faults import FREEZE, KILL, LOST_TAIL, WIPE, Fault, freeze
+from soak.daemon import Daemon
+from soak.deployment import Deployment
+from soak.expected import SHARED_NODES, SUPERVISOR
+from soak.faults import FREEZE, KILL, LOST_TAIL, POWER_CUT, UNPAUSE, WIPE, Fault, freeze
 from soak.losses import Losses
+from soak.power import Machine
 from soak.proxy import Cut, Proxy
 from soak.report import Breach, Report, Violation
-from soak.rig import Rig, Seat, agent_name, daemon_settings, start_daemon
+from soak.rig import Rig, Seat, Setup, agent_name, fork_name, quotas
+from soak.workloads import workload_of
 
 TAKEOVER = 1
 REFILL_WITHIN = 30
 NODE_FAULTS = (MIGRATION, HAND_OVER, ELECTION, LAGGING, FROZEN_OUT, FREEZE, KILL, WIPE, LOST_TAIL)
+
+
+def _key_prefix(agent: str) -> str:
+    return f"L1:{{{agent}}}:working:"
 
 
 class ClusterRig(Rig):
@@ -28,16 +37,17 @@ class ClusterRig(Rig):
 
     FAULTS = (
         *(Fault(kind, tier) for kind in (*NODE_FAULTS, MIGRATION) for tier in ("l1", "secondary")),
-        *(Fault(kind, "postgres") for kind in (KILL, FREEZE)),
+        *(Fault(kind, "postgres") for kind in (KILL, FREEZE, POWER_CUT)),
+        Fault(UNPAUSE, "l1"),
         *(Fault(kind, "daemon", attached=True) for kind in (KILL, FREEZE) * 4),
         *(Fault(cut, server, attached=True) for cut in Cut for server in ("l1", "secondary", "postgres")),
     )
 
-    def __init__(self, seed: str, agents: int, report: Report, cleanup: ExitStack) -> None:
-        super().__init__(seed, agents, report, cleanup)
+    def __init__(self, setup: Setup, report: Report, cleanup: ExitStack) -> None:
+        super().__init__(setup, report, cleanup)
 
         def proxy(url: str, name: object) -> Proxy:
-            started = Proxy(url, f"{seed}/{name}")
+            started = Proxy(url, f"{setup.seed}/{name}")
             cleanup.callback(started.close)
             return started
 
@@ -45,34 +55,56 @@ class ClusterRig(Rig):
             self._to_nodes[node] = proxy(node.url, len(self._to_nodes))
             return self._to_nodes[node].port
 
-        # This stack serves no agent. It is there to run PostgreSQL, and restart it.
-        self._host = cleanup.enter_context(Stack())
-        database = self._host.new_database()
+        # This daemon serves no agent. It is there to run PostgreSQL, and restart it.
+        afterwards = cleanup.enter_context(ExitStack())
+        self._host = Daemon("host", SUPERVISOR, cleanup)
+        self._machine = Machine(self._host, afterwards) if setup.real_power_cuts else None
+        self._host.start()
+        deployment = Deployment(quotas(setup.agents), cleanup, is_encrypted=setup.number % 2 == 0)
+        deployment.database = self._host.stack.new_database()
         # The daemons and the replicas reach each node through its proxy, and the agents directly.
         self._to_nodes: dict[RedisServer, Proxy] = {}
         self._cluster = cleanup.enter_context(RedisCluster(announce=announce))
-        self._to_postgres = [proxy(database, f"postgres {side}") for side in range(2)]
-        self._stacks = []
-        for to_postgres in self._to_postgres:
-            self._stacks.append(Stack(**self._settings(to_postgres.url)))
-            cleanup.callback(self._stacks[-1].close)
-            start_daemon(self._stacks[-1])
-        self.daemons = [Api([stack.url], report) for stack in self._stacks]
-        self._balancer = Api([stack.url for stack in self._stacks], report)
+        self._to_postgres = [proxy(deployment.database, f"postgres {side}") for side in range(2)]
+        self._serving = [Daemon(f"daemon-{side}", SHARED_NODES, cleanup) for side in range(2)]
+        for daemon, to_postgres in zip(self._serving, self._to_postgres, strict=True):
+            daemon.configure(self._settings(deployment, to_postgres.url))
+            daemon.start()
+        self.daemons = [self._host, *self._serving]
+        self.apis = [Api([daemon.stack.url], report) for daemon in self._serving]
+        self._balancer = Api([daemon.stack.url for daemon in self._serving], report)
+        self._seat_agents(setup.agents, deployment)
 
+    def _seat_agents(self, agents: int, deployment: Deployment) -> None:
         names = [agent_name(index) for index in range(agents)]
-        self._keys = {"l1": [f"L1:{{{name}}}:working:" for name in names], "secondary": list(map(index_key, names))}
-        losses = {key: Losses() for keys in self._keys.values() for key in keys}
-        self._node_faults = NodeFaults(self._cluster, losses)
+        self._keys = {"l1": list(map(_key_prefix, names)), "secondary": list(map(index_key, names))}
+        keys = [*self._keys["l1"], *self._keys["secondary"], *(_key_prefix(fork_name(name)) for name in names)]
+        losses = {key: Losses() for key in keys}
+        upsets = {key: Losses() for key in keys}
+        self._node_faults = NodeFaults(self._cluster, losses, upsets)
+
+        def memory(name: str) -> ClusterMemory:
+            prefix = _key_prefix(name)
+            return ClusterMemory(self._cluster, prefix, losses[prefix], upsets[prefix])
+
         self.seats = [
-            Seat(name, name, self._balancer, ClusterMemory(self._cluster, l1, losses[l1]), losses[secondary])
-            for name, l1, secondary in zip(names, *self._keys.values(), strict=True)
+            Seat(
+                label=name,
+                name=name,
+                workload=workload_of(index),
+                deployment=deployment,
+                api=self._balancer,
+                memory=memory(name),
+                fork_memory=memory(fork_name(name)),
+                secondary_losses=losses[index_key(name)],
+            )
+            for index, name in enumerate(names)
         ]
 
-    def _settings(self, postgres: str) -> dict[str, object]:
+    def _settings(self, deployment: Deployment, postgres: str) -> dict[str, object]:
         first, *others = self._to_nodes.values()
         tier = {"url": first.url, "seeds": [f"127.0.0.1:{proxy.port}" for proxy in others]}
-        settings = daemon_settings(l1=tier, l2=tier, secondary=tier, postgres={"url": postgres})
+        settings = {**deployment.settings(), "l1": tier, "l2": tier, "secondary": tier, "postgres": {"url": postgres}}
         settings["timeouts"]["takeover"] = f"{TAKEOVER}s"
         return {**settings, "redis": {"hash_tags": True}}
 
@@ -93,14 +125,23 @@ class ClusterRig(Rig):
             self.note(f"  daemon {side}")
             self._upset_daemon(fault.kind, side, seconds)
         else:
-            freeze(self._host, "postgres", seconds) if fault.kind == FREEZE else self._host.kill("postgres")
-            self._host.wait_ready()
+            self._upset_postgres(fault.kind, seconds)
         self.note(f"  {fault.kind} is over")
         # Otherwise some server or daemon would nearly always be away, and few checkpoints taken.
         time.sleep(random.uniform(0, 1))
 
+    def _upset_postgres(self, kind: str, seconds: float) -> None:
+        stack = self._host.stack
+        if kind == FREEZE:
+            freeze(stack, "postgres", seconds)
+        elif kind == POWER_CUT and self._machine:
+            self._machine.cut_power()
+        else:
+            stack.kill("postgres")
+        stack.wait_ready()
+
     def _upset_daemon(self, kind: str, side: int, seconds: float) -> None:
-        stack = self._stacks[side]
+        stack = self._serving[side].stack
         if isinstance(kind, Cut):
             self._to_postgres[side].cut(kind, seconds)
         elif kind == FREEZE:
@@ -109,8 +150,7 @@ class ClusterRig(Rig):
             freeze(stack, "daemon", 3 * seconds)
             self._balancer.frozen.clear()
         else:
-            stack.kill_daemon()
-            start_daemon(stack)
+            self._serving[side].kill_and_restart()
 
     def await_refill(self, agent: str, seqs: Collection[int]) -> None:
         index = index_key(agent)
@@ -125,7 +165,6 @@ class ClusterRig(Rig):
             raise Violation(Breach.UNEXPECTED, f"the secondary was not refilled with {missing()}") from error
 
     def keep_logs(self, folder: Path) -> None:
-        for side, stack in enumerate(self._stacks):
-            (folder / f"daemon-{side}.log").write_text(stack.log())
+        super().keep_logs(folder)
         for node in self._cluster.nodes:
             (folder / f"redis-{node.port}.log").write_text(node.log())

@@ -9,9 +9,9 @@ from contextlib import AbstractContextManager
 from random import Random
 
 from harness.migration import Migration
-from harness.redis_cluster import RedisCluster
+from harness.redis_cluster import Member, RedisCluster, slot_of
 from harness.redis_server import RedisServer
-from soak.faults import FREEZE, KILL, LOST_TAIL, WIPE, newest_aof
+from soak.faults import FREEZE, KILL, LOST_TAIL, UNPAUSE, WIPE, lift_pauses, newest_aof
 from soak.losses import Losses, losing
 
 MIGRATION, HAND_OVER, ELECTION = "slot migration", "graceful failover", "kill -9 and failover"
@@ -19,38 +19,52 @@ LAGGING, FROZEN_OUT = "failover to a lagging replica", "freeze and failover"
 
 
 class NodeFaults:
-    """`losses` are those of the slot of each key. A fault raises them for the slots whose data it may lose."""
+    """`losses` are those of the slot of each key. A fault raises them for the slots whose data it may lose.
 
-    def __init__(self, cluster: RedisCluster, losses: dict[str, Losses]) -> None:
-        self._cluster, self._losses = cluster, losses
+    It raises `upsets` for the slots of each primary that it restarts, replaces, or moves a slot to or from.
+    """
+
+    def __init__(self, cluster: RedisCluster, losses: dict[str, Losses], upsets: dict[str, Losses]) -> None:
+        self._cluster = cluster
+        self._losses = losses
+        self._upsets = upsets
 
     def inject(self, kind: str, key: str, seconds: float, random: Random) -> None:
         """Aims at the primary that holds `key`."""
         cluster, node = self._cluster, self._cluster.primary(key)
+        target = random.choice([other for other in cluster.primaries() if other is not node])
         faults: dict[str, Callable[[], None]] = {
-            MIGRATION: lambda: self._migrate(key, node, seconds, random),
+            MIGRATION: lambda: self._migrate(key, target, seconds, random),
             HAND_OVER: lambda: cluster.hand_over(node),
             ELECTION: lambda: self._elect(node),
             LAGGING: lambda: self._promote_lagging(node, seconds, kill=random.random() < 0.5),
             FROZEN_OUT: lambda: self._freeze_out(node, seconds),
             FREEZE: lambda: self._freeze(node, seconds),
+            UNPAUSE: lambda: lift_pauses(node.client, 2 * seconds),
             KILL: lambda: self._restart(node),
             WIPE: lambda: self._wipe(node),
             LOST_TAIL: lambda: self._cut_aof(node, seconds),
         }
-        faults[kind]()
-        cluster.settle()
+        upset = {MIGRATION: [node, target], FREEZE: [], UNPAUSE: []}.get(kind, [node])
+        with losing(self._upsets[held] for held in self._held_by(upset)):
+            faults[kind]()
+            cluster.settle()
+
+    def _held_by(self, nodes: list[RedisServer]) -> list[str]:
+        lines = [line for node in nodes for line in node.call("CLUSTER", "NODES").decode().splitlines()]
+        members = [Member.parse(line) for line in lines if "myself" in line]
+        return [key for key in self._losses if any(member.owns(slot_of(key)) for member in members)]
 
     def _losing(self, node: RedisServer, start: str = "") -> AbstractContextManager[None]:
-        keys = (key for key in self._losses if key.startswith(start) and self._cluster.primary(key) is node)
-        return losing([self._losses[key] for key in keys])
+        return losing(self._losses[key] for key in self._held_by([node]) if key.startswith(start))
 
-    def _migrate(self, key: str, source: RedisServer, seconds: float, random: Random) -> None:
-        target = random.choice([node for node in self._cluster.primaries() if node is not source])
+    def _migrate(self, key: str, target: RedisServer, seconds: float, random: Random) -> None:
         migration = Migration(self._cluster, key, target)
         for _ in range(5):
             migration.move(random.randint(1, 3))
             time.sleep(seconds / 5)
+        while migration.move(500):
+            pass
         migration.finish()
 
     def _elect(self, node: RedisServer) -> None:

@@ -1,7 +1,8 @@
 """An agent's connection to L1 on a Redis Cluster.
 
 It follows its slot through a migration or a hand-over, which must lose nothing. Only a fault that may have lost
-that slot's data counts as a disconnection, so only such a fault excuses a rollback.
+that slot's data counts as a disconnection, so only such a fault excuses a rollback. Any change of its
+primary is an upset, which excuses a `needs_resume`: a daemon that was away meanwhile cannot tell the two apart.
 """
 
 import time
@@ -21,10 +22,12 @@ RETRY_AFTER = 0.02
 
 
 class ClusterMemory(Memory):
-    def __init__(self, cluster: RedisCluster, key_prefix: str, losses: Losses) -> None:
+    def __init__(self, cluster: RedisCluster, key_prefix: str, losses: Losses, upsets: Losses) -> None:
         super().__init__(key_prefix)
         self._cluster, self._losses = cluster, losses
         self._mark: int | None = None
+        self._upsets = upsets
+        self._upsets_mark = upsets.mark
 
     def connect(self) -> None:
         self._mark = self._losses.mark
@@ -36,6 +39,12 @@ class ClusterMemory(Memory):
 
     def is_alive(self) -> bool:
         return self._mark is not None and not self._losses.since(self._mark)
+
+    def was_upset(self) -> bool:
+        return super().was_upset() or self._upsets.since(self._upsets_mark)
+
+    def forget_upsets(self) -> None:
+        self._upsets_mark = self._upsets.mark
 
     def _send(self, commands: Sequence[tuple[Any, ...]]) -> Any:
         deadline = time.monotonic() + PATIENCE

@@ -8,12 +8,15 @@ from pathlib import Path
 from random import Random
 
 import psutil
+import redis
 
 from harness import Stack, wait_for
 from soak.proxy import Cut
 
 STORE_TIMEOUT = 0.5
 KILL, FREEZE, WIPE, LOST_TAIL = "kill -9", "freeze", "kill -9 and wipe", "kill -9 and cut the AOF"
+POWER_CUT = "power cut"
+UNPAUSE = "write pauses lifted"
 # A reset acts at once. A late request matters only if the call times out and its retry gets ahead.
 STRETCH = {Cut.RESET: 0.25, Cut.LATE_REQUEST: 2.5}
 
@@ -61,3 +64,11 @@ def freeze(stack: Stack, target: str, seconds: float) -> None:
 
 def newest_aof(home: Path) -> Path:
     return max(home.glob("*/*.incr.aof"), key=lambda path: int(path.name.split(".")[-3]))
+
+
+def lift_pauses(l1: redis.Redis, seconds: float) -> None:
+    """Ends each `CLIENT PAUSE` as soon as it begins, as another daemon or an operator may."""
+    deadline = time.monotonic() + seconds
+    while time.monotonic() < deadline:
+        l1.client_unpause()
+        time.sleep(0.0005)

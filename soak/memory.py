@@ -3,30 +3,48 @@
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import redis
 
 from harness.redis_server import exchange
-from soak.mutations import Command
-from soak.state import State, Value
+from soak.state import Command, Key, State, Value
+from soak.streams import Stream
+from soak.ttls import BRIEF
 
 READ_ALL = """
 local reads = {
     string = {'MGET'}, list = {'LRANGE', 0, -1}, set = {'SMEMBERS'}, hash = {'HGETALL'},
     zset = {'ZRANGE', 0, -1, 'WITHSCORES'},
 }
+local function read(key, type)
+    if type == 'stream' then return redis.call('XINFO', 'STREAM', key, 'FULL', 'COUNT', 0) end
+    return redis.call(reads[type][1], key, unpack(reads[type], 2))
+end
 local found = {}
 for _, key in ipairs(redis.call('KEYS', ARGV[1])) do
     local type = redis.call('TYPE', key).ok
-    table.insert(found, {key, type, redis.call(reads[type][1], key, unpack(reads[type], 2))})
+    if type ~= 'none' then table.insert(found, {key, type, redis.call('PTTL', key), read(key, type)}) end
 end
 return found
 """
 
 
+@dataclass(frozen=True)
+class Reading:
+    state: State
+    ttls_ms: dict[bytes, int]
+
+
 class Disconnected(Exception):
     """L1 is gone, or has been. The last command may or may not have run."""
+
+
+def _value(type: str, items: list[Any]) -> Value:
+    if type == "stream":
+        return Stream.parse(items).value
+    return Value.of(type, zip(items[::2], items[1::2], strict=True) if type in ("hash", "zset") else items)
 
 
 class Memory(ABC):
@@ -41,6 +59,13 @@ class Memory(ABC):
     def is_alive(self) -> bool:
         """Whether L1 must still have all that was written since `connect`."""
 
+    def was_upset(self) -> bool:
+        """Whether the daemon may have reason to doubt L1, even if nothing was lost."""
+        return not self.is_alive()
+
+    def forget_upsets(self) -> None:  # noqa: B027
+        """Those that are over no longer count."""
+
     @abstractmethod
     def _send(self, commands: Sequence[tuple[Any, ...]]) -> Any:
         """Returns the last reply."""
@@ -49,17 +74,20 @@ class Memory(ABC):
         self._hang_up()
 
     def write(self, commands: list[Command]) -> None:
-        named = [(name, self._prefix + key, *arguments) for name, key, *arguments in commands]
+        named = [tuple(self._prefix + part if isinstance(part, Key) else part for part in one) for one in commands]
         self._send([("MULTI",), *named, ("EXEC",)])
 
-    def read(self) -> State:
+    def read(self) -> Reading:
         pattern = re.sub(rb"[*?\[\]\\]", rb"\\\g<0>", self._prefix) + b"*"
-        state = {}
         # A cluster node runs a script that names a missing key only if it has the whole of that key's slot.
-        for key, type, items in self._send([("EVAL_RO", READ_ALL, 1, self._prefix + b"never written", pattern)]):
-            paired = zip(items[::2], items[1::2], strict=True) if type in (b"hash", b"zset") else items
-            state[key.removeprefix(self._prefix)] = Value.of(type.decode(), paired)
-        return state
+        found = self._send([("EVAL_RO", READ_ALL, 1, self._prefix + b"never written", pattern)])
+        reading = Reading({}, {})
+        for name, type, ttl_ms, items in found:
+            key = name.removeprefix(self._prefix)
+            reading.ttls_ms[key] = ttl_ms
+            if key != BRIEF:
+                reading.state[key] = _value(type.decode(), items)
+        return reading
 
     def _hang_up(self) -> None:
         if self._connection:

@@ -1,6 +1,6 @@
 """What a round runs on: the daemons and servers, where each agent lives, and how a fault is injected."""
 
-import time
+import shutil
 from abc import ABC, abstractmethod
 from collections.abc import Collection, Sequence
 from contextlib import ExitStack
@@ -8,14 +8,16 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from pathlib import Path
 from random import Random
-from typing import Any, ClassVar
+from typing import ClassVar
 
-from harness import Stack, free_port
-from soak.api import PATIENCE, Api
-from soak.faults import STORE_TIMEOUT, Fault
+from soak.api import Api
+from soak.daemon import Daemon
+from soak.deployment import Deployment
+from soak.faults import Fault
 from soak.losses import Losses
 from soak.memory import Memory
 from soak.report import Report
+from soak.workloads import Workload, workload_of
 
 # Ids that contain one another, or mean something in a pattern or a URL.
 NAMES = ("AAPL", "AAPL:financial", "A*", "team/7#x", "分析")
@@ -25,25 +27,23 @@ def agent_name(index: int) -> str:
     return NAMES[index] if index < len(NAMES) else f"agent-{index}"
 
 
-def daemon_settings(**more: Any) -> dict[str, Any]:
-    return {
-        "api": {"listen": f"127.0.0.1:{free_port()}"},
-        "timeouts": {"store": f"{STORE_TIMEOUT * 1000:.0f}ms"},
-        "checkpoint": {"staging_delay": "50ms", "max_write_pause": "1s"},
-        "lifecycle": {"sweep": "*/2 * * * * *"},
-        **more,
-    }
+def fork_name(agent: str) -> str:
+    return f"{agent}/fork"
 
 
-def start_daemon(stack: Stack) -> None:
-    """A daemon refuses to start while a server is out of reach, which another fault may cause."""
-    deadline = time.monotonic() + PATIENCE
-    while True:
-        try:
-            return stack.start()
-        except RuntimeError as error:
-            if " is unavailable: " not in str(error)[-600:] or time.monotonic() > deadline:
-                raise
+def quotas(agents: int) -> dict[str, int]:
+    return {agent_name(index): quota for index in range(agents) if (quota := workload_of(index).quota)}
+
+
+@dataclass(frozen=True)
+class Setup:
+    """What one round is made from."""
+
+    seed: str
+    agents: int
+    # Encryption alternates with it.
+    number: int = 0
+    real_power_cuts: bool = False
 
 
 @dataclass(frozen=True)
@@ -52,8 +52,12 @@ class Seat:
 
     label: str
     name: str
+    workload: Workload
+    deployment: Deployment
     api: Api
     memory: Memory
+    # That of the id to which it is forked.
+    fork_memory: Memory
     # Of the part of the secondary that holds its checkpoints.
     secondary_losses: Losses
 
@@ -63,11 +67,12 @@ class Rig(ABC):
 
     FAULTS: ClassVar[Sequence[Fault]]
     seats: list[Seat]
-    # One for each daemon.
-    daemons: list[Api]
+    # One for each daemon that serves agents.
+    apis: list[Api]
+    daemons: list[Daemon]
 
     @abstractmethod
-    def __init__(self, seed: str, agents: int, report: Report, cleanup: ExitStack) -> None:
+    def __init__(self, setup: Setup, report: Report, cleanup: ExitStack) -> None:
         self.journal: list[str] = []
 
     def note(self, text: str) -> None:
@@ -84,5 +89,7 @@ class Rig(ABC):
     def await_refill(self, agent: str, seqs: Collection[int]) -> None:  # noqa: B027
         """Where the daemons refill the secondary unasked, it raises unless they do."""
 
-    @abstractmethod
-    def keep_logs(self, folder: Path) -> None: ...
+    def keep_logs(self, folder: Path) -> None:
+        (folder / "faults.log").write_text("".join(self.journal))
+        for daemon in self.daemons:
+            shutil.copy(daemon.log_path, folder / f"{daemon.name}.log")
