@@ -26,6 +26,8 @@ class FailoverSuite:
     @pytest.fixture
     def ledger(self, request: pytest.FixtureRequest, servers: Replicated, daemon: Stack) -> Iterator[Ledger]:
         daemon.wait_ready()
+        # A node that fails over may hold keys of every tier.
+        daemon.expect_outage("l1", "l2", "secondary")
         yield Ledger(daemon, self.name(request.node.name, servers), servers.primary)
         servers.settle()
 

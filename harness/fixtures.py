@@ -23,6 +23,16 @@ def stack() -> Iterator[Stack]:
 
 
 @pytest.hookimpl(wrapper=True)
+def pytest_runtest_call() -> Generator[None, None, None]:
+    """Blames a complaint on the test that caused it, even if its stack outlives that test."""
+    try:
+        yield
+    finally:
+        for stack in Stack.started:
+            stack.check_log()
+
+
+@pytest.hookimpl(wrapper=True)
 def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, pytest.TestReport, pytest.TestReport]:
     """Shows the end of each daemon's log with a failure, since its files are about to go."""
     report = yield

@@ -18,6 +18,8 @@ from harness.stack import free_port, wait_for
 
 # These keep the promises of L1 and of the secondary.
 DURABLE = ("appendonly yes", "appendfsync always")
+UNFIT_FOR_L2 = "l2 has (maxmemory-policy noeviction|appendonly yes|stop-writes-on-bgsave-error yes), but "
+"""A daemon's warnings when such a server is its cache too."""
 # A diskless sync begins after 5 s, and holds back later writes for up to a second more.
 REPLICATED = (*DURABLE, "repl-diskless-sync no")
 

@@ -13,7 +13,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 from urllib.parse import quote, urlsplit
 from uuid import uuid4
 
@@ -22,11 +22,13 @@ import psutil
 import psycopg
 import redis
 
+from harness.log_check import complaints
 from harness.running import Running
 
 T = TypeVar("T")
 
 SERVERS = ("l1", "l2", "secondary", "postgres")
+_TITLES = {"l1": "L1", "l2": "L2", "secondary": "The secondary", "postgres": "PostgreSQL", "archive": "The archive"}
 # A port is not free just because its server is yet to start, or is down for a while.
 _given_ports: set[int] = set()
 
@@ -62,7 +64,13 @@ def _is_dead(process: psutil.Process) -> bool:
 
 
 class Stack(Running):
-    """Use it in a `with` block, which always stops it. `settings` are the sections of the YAML file."""
+    """Use it in a `with` block, which always stops it. `settings` are the sections of the YAML file.
+
+    Closing it fails if a daemon of its own has logged a panic, an internal error, or a warning that is not expected.
+    """
+
+    started: ClassVar[list["Stack"]] = []
+    """Those that are not closed yet."""
 
     def __init__(self, **settings: Any) -> None:
         self.settings = settings
@@ -74,6 +82,7 @@ class Stack(Running):
         self.endpoints: dict[str, str] = {}
         self.http = httpx.Client(timeout=600, trust_env=False)
         self.expected: list[str] = []
+        self._checked_bytes = 0
 
     @property
     def url(self) -> str:
@@ -87,6 +96,8 @@ class Stack(Running):
         config, endpoints = self.folder / "settings.yaml", self.folder / "endpoints.json"
         config.write_text(json.dumps(self.settings))
         endpoints.unlink(missing_ok=True)
+        if self not in Stack.started:
+            Stack.started.append(self)
         with (self.folder / "daemon.log").open("ab") as log:
             command = [str(binary()), "up", "--config", str(config), "--data-dir", str(self.folder), *flags]
             daemon = self.daemon = subprocess.Popen(command, stdout=log, stderr=log, env=self.environment())
@@ -102,6 +113,18 @@ class Stack(Running):
     def expect(self, *patterns: str) -> None:
         """Declares warnings and errors that the daemon may log, as regular expressions."""
         self.expected += patterns
+
+    def expect_outage(self, *servers: str) -> None:
+        """Declares the warnings of calls and jobs that find these servers down."""
+        self.expect(*(f"{_TITLES[server]} is unavailable: " for server in servers))
+
+    def check_log(self) -> None:
+        """Fails on the complaints among the whole lines that were logged since the last check, over any restarts."""
+        unchecked = (self.folder / "daemon.log").read_bytes()[self._checked_bytes :]
+        lines = unchecked[: unchecked.rfind(b"\n") + 1]
+        self._checked_bytes += len(lines)
+        if found := complaints(lines.decode(errors="replace"), self.expected):
+            raise AssertionError("\n".join(["The daemon logged what was not expected:", *found]))
 
     def redis(self, tier: str = "l1") -> redis.Redis:
         return redis.Redis.from_url(self.endpoints[tier], socket_timeout=120, protocol=2)
@@ -139,7 +162,9 @@ class Stack(Running):
         return None
 
     def kill(self, server: str, *, wipe: bool = False) -> None:
-        """kill -9 of a server and its children. With `wipe`, a Redis tier loses its files too."""
+        """kill -9 of a server and its children, whose outage is then expected. With `wipe`, a tier loses its files."""
+        self.expect(f'it died, and is being restarted server="{server}"')
+        self.expect_outage(server)
         process = wait_for(f"{server} runs", lambda: self.process(server))
         process.suspend()
         wait_for(f"{server} is frozen", lambda: process.status() == psutil.STATUS_STOPPED)
@@ -163,7 +188,7 @@ class Stack(Running):
             self.daemon.wait()
 
     def close(self) -> None:
-        """Ends the daemon and every server without letting them save, and removes their files."""
+        """Ends the daemon and every server without letting them save, checks the log, and removes their files."""
         self.http.close()
         if self.daemon and not (self.folder / "endpoints.json").exists():
             # One that is still starting knows best what it has started so far.
@@ -173,7 +198,12 @@ class Stack(Running):
         self.kill_daemon()
         for server in SERVERS:
             self._end(server)
-        shutil.rmtree(self.folder, ignore_errors=True)
+        try:
+            if self in Stack.started:
+                Stack.started.remove(self)
+                self.check_log()
+        finally:
+            shutil.rmtree(self.folder, ignore_errors=True)
 
     def _end(self, server: str) -> None:
         if process := self.process(server):

@@ -159,10 +159,13 @@ class Daemon(Stack):
         }
 
     def start(self):
-        # Its tests look for what this start has logged, and not an earlier one.
-        (self.folder / "daemon.log").unlink(missing_ok=True)
+        self._earlier_log = super().log() if self.daemon else ""
         super().start(*["--rebuild"] * self.rebuild)
         self.rebuild = False
+
+    def log(self):
+        """What the latest start has logged."""
+        return super().log().removeprefix(self._earlier_log)
 
     def restart(self, **settings):
         self.kill_daemon()

@@ -39,6 +39,7 @@ def wait_back(stack, names):
 @contextmanager
 def frozen(stack, *names):
     """SIGSTOP of these servers, and of their children, which would go on answering for a postmaster."""
+    stack.expect_outage(*names)
     stopped = []
     try:
         for name in names:

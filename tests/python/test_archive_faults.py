@@ -41,6 +41,7 @@ def test_a_purge_takes_the_file_that_a_kill_left_half_written(daemon):
 
 
 def test_a_purge_reaches_a_directory_that_was_not_mounted_at_the_time(daemon):
+    daemon.expect_outage("archive")
     daemon.save("unmounted", 1)
     daemon.save("stays", 1, 2)
     daemon.run("archive")
@@ -79,6 +80,7 @@ def test_compaction_needs_no_archive_even_for_a_moved_value_of_many_chunks(daemo
 
 def test_an_archive_that_is_lost_is_filled_again_by_a_repair(shared_stack):
     with Directory() as archive, Daemon(shared_stack, archive) as daemon:
+        daemon.expect("The archive is unavailable: it is empty", "the archive is not the one that was last written to")
         daemon.save("a", 1, 2)
         daemon.run("archive")
         shutil.rmtree(archive.root)
@@ -91,6 +93,7 @@ def test_an_archive_that_is_lost_is_filled_again_by_a_repair(shared_stack):
 @pytest.mark.parametrize("kind", KINDS)
 def test_while_the_archive_is_down_only_what_needs_it_fails(shared_stack, kind):
     with kind() as archive, Daemon(shared_stack, archive) as daemon:
+        daemon.expect_outage("archive")
         daemon.save("a", 1, 2)
         daemon.save("purged", 1)
         daemon.age("a", 40, up_to=1)
@@ -129,6 +132,7 @@ def test_checkpoints_go_on_while_a_run_waits_for_a_frozen_archive(shared_stack):
 
 def test_an_archive_that_is_not_mounted_is_down_and_not_damaged(shared_stack):
     with Directory() as archive, Daemon(shared_stack, archive) as daemon:
+        daemon.expect("The archive is unavailable: it is empty")
         daemon.save("a", 1)
         daemon.age("a", 40, up_to=1)
         assert daemon.run("archive")["chunks_moved"] == 2

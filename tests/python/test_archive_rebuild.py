@@ -86,6 +86,7 @@ def test_a_rebuild_takes_all_that_is_sound_from_a_damaged_archive(shared_stack):
         # Every checkpoint is too old for PostgreSQL to keep, but an agent's latest.
         retention = {"min_age": "1ms", "max_age": "1ms", "compact": "off"}
         with Daemon(shared_stack, archive, rebuild=True, retention=retention) as new:
+            new.expect("cannot rebuild gap: .* record 2 is missing", "cannot rebuild rotten: checkpoint 3 is lost")
             assert "record 2 is missing" in new.log() and "rotten: checkpoint 3 is lost" in new.log()
             latest = {"whole": 3, "headless": 3, "gap": 3, "rotten": 2, "cut": 2}
             assert {agent: new.get(agent)["latest"]["seq"] for agent in latest} == latest
@@ -115,6 +116,7 @@ def test_a_postgres_that_is_older_than_the_archive_changes_nothing_until_it_is_r
         files = {name: archive.read(name) for name in archive.names()}
 
         with Daemon(shared_stack, archive, postgres={"url": backup.geturl()}) as new:
+            new.expect("PostgreSQL is empty or older than the secondary")
             assert not new.status()["ready"]
             calls = [new.http.post(f"/v1/{route}") for route in ("agents/a/checkpoints", "archive", "reconcile")]
             assert {call.json()["code"] for call in [*calls, new.http.delete("/v1/agents/a")]} == {"postgres_behind"}

@@ -68,6 +68,7 @@ def test_an_ordinary_run_does_not_cover_up_a_broken_chain(daemon, agent):
 
 
 def test_a_bad_or_missing_object_is_mended_from_the_stores(daemon, agent):
+    daemon.expect(f"Checkpoint 1 of {agent} does not verify: .* in archive")
     flip(daemon.archive, large_object(agent, 1))
     delete(daemon.archive, large_object(agent, 2))
     refusal = daemon.http.post(f"/v1/agents/{agent}/restore", json={"seq": 1, "from": "archive"}).json()

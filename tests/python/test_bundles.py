@@ -208,6 +208,7 @@ def test_an_import_that_is_killed_shows_no_checkpoint_and_can_be_repeated(target
 
 
 def test_an_export_of_a_damaged_checkpoint_writes_no_file_and_replaces_none(source, tmp_path):
+    source.expect("an export failed: .* is damaged or missing .* agent=damaged")
     source.save("damaged", 7)
     source.lose("damaged", "secondary")
     source.sql("UPDATE stillpoint.objects SET data = data || 'x' WHERE id = %s", sha256(memory(7)["large"]).digest())

@@ -12,7 +12,7 @@ from harness.failover_suite import FailoverSuite, events
 from harness.ledger import ACCOUNTS, Ledger
 from harness.migration import Migration
 from harness.redis_cluster import RedisCluster, index_key
-from harness.redis_server import exchange
+from harness.redis_server import UNFIT_FOR_L2, exchange
 
 TIERS = ("l1", "l2", "secondary")
 TAGGED = {"hash_tags": True}
@@ -34,6 +34,7 @@ def daemon(servers, shared_stack):
     tiers = {tier: {"url": node.url} for tier, node in zip(TIERS, servers.nodes[1:], strict=False)}
     postgres, timeouts = {"url": shared_stack.new_database()}, {"store": f"{STORE_TIMEOUT}s"}
     with Stack(**tiers, postgres=postgres, redis=TAGGED, timeouts=timeouts) as stack:
+        stack.expect(UNFIT_FOR_L2)
         yield stack
 
 
@@ -155,6 +156,7 @@ def test_tiers_may_be_apart_and_a_seed_stands_in_for_a_dead_url(servers, shared_
         own.nodes[1].client.config_set("appendfsync", "no")
         secondary, postgres = {"url": own.nodes[0].url}, {"url": shared_stack.new_database()}
         with Stack(l1=l1, secondary=secondary, postgres=postgres, redis=TAGGED) as stack:
+            stack.expect("secondary has appendfsync no")
             assert "appendfsync no" in stack.log()
             ledger = Ledger(stack, "apart", servers.primary)
             assert ledger.prefix == "OWN:{apart}:working:"
@@ -212,6 +214,7 @@ class TestMigrations:
         assert daemon.post(ledger.agent, "read", keys=["new"])["items"][0]["value"] == "on the target"
 
     def test_a_migration_that_outlasts_the_timeout_fails_calls_and_changes_nothing(self, servers, daemon, ledger):
+        daemon.expect("L1 is unavailable: for over `timeouts.store`, the keys are moving")
         other = Ledger(daemon, "stuck", servers.primary)
         latest = {one: daemon.post(one.agent, "checkpoints") for one in (ledger, other)}
         migrations = []

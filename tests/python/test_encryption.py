@@ -60,6 +60,7 @@ def restart(stack, **encryption):
 
 def test_nothing_in_the_stores_shows_content_and_a_plain_object_is_refused(keys):
     with Stack(encryption={"keys": keys[:1]}) as stack:
+        stack.expect("Checkpoint 1 of a does not verify: .* in postgres")
         assert_unreadable(stack, save(stack))
         assert_restores(stack)
         assert stack.post("a", "fork", to="b")["checkpoint"]["subtask"] == "secret subtask"
@@ -74,6 +75,7 @@ def test_nothing_in_the_stores_shows_content_and_a_plain_object_is_refused(keys)
 
 def test_a_wrong_or_missing_key_is_named_and_never_taken_for_damage(keys):
     with Stack(encryption={"keys": keys[:1]}) as stack:
+        stack.expect("PostgreSQL is empty or older than the secondary", 'code="missing_key"')
         save(stack)
         wait_for("it is flagged", lambda: stack.redis("secondary").hexists("CHECKPOINT:a:index", "committed"))
         for wrong in (keys[1:], []):
@@ -116,6 +118,7 @@ def test_rekey_encrypts_a_plain_deployment_and_then_changes_its_key(keys):
 
 def test_a_rebuild_loses_nothing_to_a_key_that_was_left_out_or_a_flipped_key_id(keys):
     with Stack() as stack:
+        stack.expect("PostgreSQL is empty or older than the secondary", 'code="missing_key"')
         save(stack)
         restart(stack, keys=keys[:1], allow_plain=True)
         save(stack)

@@ -6,7 +6,7 @@ import pytest
 
 from harness import Stack, wait_for
 from harness.ledger import ACCOUNTS, Ledger
-from harness.redis_server import DURABLE, RedisServer
+from harness.redis_server import DURABLE, UNFIT_FOR_L2, RedisServer
 
 DENIED = {"client": "-client -config -module -bgsave", "client pause": "-client|pause"}
 SCRIPT_BOUND = 4 << 20
@@ -25,6 +25,7 @@ def run_hosted(denied, shared_stack):
     with RedisServer(*DURABLE, f"user tenant on >secret ~* &* +@all {DENIED[denied]}") as server:
         tiers = {tier: {"url": server.url.replace("//", "//tenant:secret@")} for tier in ("l1", "l2", "secondary")}
         with Stack(**tiers, postgres={"url": shared_stack.new_database()}) as stack:
+            stack.expect(UNFIT_FOR_L2, "it denies (CONFIG GET|CLIENT TRACKING|CLIENT PAUSE|BGSAVE), so ")
             yield Hosted(server, stack)
 
 
@@ -108,6 +109,7 @@ def test_an_agent_that_never_stops_writing_gets_untorn_checkpoints(hosted):
 
 
 def test_past_the_bound_of_one_script_such_an_agent_is_busy_until_it_rests(hosted):
+    hosted.stack.expect("large keeps adding keys or rewriting more than")
     ledger = hosted.ledger("large", span=ACCOUNTS, padding=SCRIPT_BOUND * 5 // 4 // ACCOUNTS)
     with ledger.writing():
         answer = ledger.call("checkpoints")

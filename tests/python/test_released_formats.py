@@ -53,6 +53,7 @@ def test_a_released_format_opens_from_both_stores(fixture, shared_stack):
         postgres.execute("UPDATE stillpoint.agents SET due_at = NULL")
     keys = [{"file": str(key)} for key in fixture.glob("key")]
     stack = Stack(postgres={"url": url}, recovery={"auto_restore": False}, encryption={"keys": keys})
+    stack.expect("The files of secondary were repaired, because the AOF manifest is missing")
     stack.home("secondary").mkdir()
     shutil.copy(fixture / "secondary.rdb", stack.home("secondary") / "dump.rdb")
     with stack:

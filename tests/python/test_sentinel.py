@@ -5,6 +5,7 @@ import pytest
 from harness import Stack, wait_for
 from harness.failover_suite import FailoverSuite
 from harness.ledger import Ledger
+from harness.redis_server import UNFIT_FOR_L2
 from harness.sentinels import GROUPS, Sentinels
 
 
@@ -18,6 +19,7 @@ def servers():
 def daemon(servers, shared_stack):
     tiers = {tier: servers.section(tier) for tier in GROUPS}
     with Stack(**tiers, postgres={"url": shared_stack.new_database()}, timeouts={"store": "3s"}) as stack:
+        stack.expect(UNFIT_FOR_L2)
         yield stack
 
 
