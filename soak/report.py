@@ -85,7 +85,10 @@ class Report:
             self.faults[kind, target] += 1
 
     def violated(self, subject: str, violation: Violation) -> None:
-        self.violations.append((violation.breach, f"{subject}: {violation}"))
+        """The audit may find again what an agent has found."""
+        finding = (violation.breach, f"{subject}: {violation}")
+        if finding not in self.violations:
+            self.violations.append(finding)
 
     def require_coverage(self) -> None:
         for what in Count:

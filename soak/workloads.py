@@ -13,7 +13,7 @@ class Workload:
     """A few small keys. The other sorts add to that."""
 
     # Between two steps, in seconds. The large agents rest longer, since each of their steps costs more.
-    mean_rest = 0.12
+    mean_rest = 0.08
     # While its checkpoint is taken, it writes this many times as fast as it can, and then slowly.
     burst = 25
     quota: int | None = None
@@ -46,7 +46,7 @@ class Small(Workload):
 
 
 class Streams(Workload):
-    mean_rest = 0.15
+    mean_rest = 0.12
     has_stable_digest = False
 
     def first(self, random: Random) -> list[Change]:
