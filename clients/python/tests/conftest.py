@@ -5,7 +5,9 @@ from contextlib import AbstractAsyncContextManager
 
 import pytest
 
+from harness.relay import Relay
 from stillpoint_client import AsyncAgent, AsyncClient, Client
+from stillpoint_client.langgraph import StillpointSaver
 
 
 class Blocking:
@@ -57,3 +59,22 @@ def connect(request):
 @pytest.fixture
 def name():
     return uuid.uuid4().hex
+
+
+@pytest.fixture
+def relay(shared_stack):
+    with Relay(shared_stack) as relay:
+        yield relay
+
+
+@pytest.fixture
+def saver(shared_stack, name):
+    with StillpointSaver(shared_stack.url, prefix=f"{name}:") as saver:
+        yield saver
+
+
+@pytest.fixture
+def other(shared_stack, name):
+    """What another process would have: the same threads, and nothing cached."""
+    with StillpointSaver(shared_stack.url, prefix=f"{name}:") as saver:
+        yield saver

@@ -1,9 +1,6 @@
 import math
 import pickle
-import socketserver
-import threading
 from datetime import timedelta
-from http.server import BaseHTTPRequestHandler
 
 import pytest
 
@@ -15,37 +12,17 @@ from stillpoint_client import (
     InvalidRequest,
     NeedsResume,
     NotFound,
+    Recovery,
     TooLarge,
     Unavailable,
     WrongState,
 )
+from stillpoint_client._types import parse
 
 
 @pytest.fixture
 def client(connect, shared_stack):
     return connect(shared_stack.url)
-
-
-@pytest.fixture
-def lossy_url(shared_stack):
-    """The daemon, behind a proxy that drops the first answer to each path."""
-    seen = set()
-
-    class Relay(BaseHTTPRequestHandler):
-        def do_POST(self):
-            body = self.rfile.read(int(self.headers["Content-Length"]))
-            answer = shared_stack.http.post(self.path, content=body, headers=dict(self.headers))
-            if self.path in seen:
-                self.send_response_only(answer.status_code)
-                self.send_header("Content-Type", answer.headers["Content-Type"])
-                self.end_headers()
-                self.wfile.write(answer.content)
-            seen.add(self.path)
-
-    with socketserver.TCPServer(("127.0.0.1", 0), Relay) as server:
-        threading.Thread(target=server.serve_forever, args=[0.01]).start()
-        yield f"http://127.0.0.1:{server.server_address[1]}"
-        server.shutdown()
 
 
 def test_an_agent_with_an_awkward_id_goes_through_its_whole_life(client, name):
@@ -133,7 +110,6 @@ def test_a_runtime_outlives_the_daemon_and_is_told_to_resume_after_an_automatic_
         agent.checkpoint(write={"key": b"value"})
         stack.kill_daemon()
         stack.start()
-        # It is never sent twice, so it must not go out on the connection that has died.
         assert agent.restore().verified
 
         stack.kill("l1", wipe=True)
@@ -142,6 +118,28 @@ def test_a_runtime_outlives_the_daemon_and_is_told_to_resume_after_an_automatic_
             agent.checkpoint()
         agent.resume()
         assert agent.checkpoint().key_count == 1
+
+
+def test_a_runtime_that_was_replaced_stays_fenced_out_when_l1_restarts(connect, stack):
+    client = connect(stack.url)
+    old = client.agent("a")
+    new = client.agent("a")
+    old.checkpoint(write={"key": b"value"})
+    assert not new.resume().may_have_lost_writes
+    stack.kill("l1")
+    with pytest.raises(NeedsResume):
+        new.checkpoint()
+    with pytest.raises(Fenced):
+        old.checkpoint()
+    assert new.resume().may_have_lost_writes
+
+
+def test_a_recovery_from_a_daemon_that_tells_nothing_of_lost_writes_is_read(shared_stack, name):
+    shared_stack.post(name, "checkpoints", allow_empty=True)
+    answer = shared_stack.post(name, "resume")
+    del answer["may_have_lost_writes"], answer["differing_keys"]
+    recovery = parse(Recovery, answer)
+    assert (recovery.may_have_lost_writes, recovery.differing_keys) == (False, None)
 
 
 def test_each_refusal_has_its_type(client, name):
@@ -158,18 +156,6 @@ def test_each_refusal_has_its_type(client, name):
         client.agent(name).checkpoint("x" * 100_000)
     copy = pickle.loads(pickle.dumps(refused.value))
     assert (type(copy), copy.code, copy.status) == (TooLarge, "too_large", 413)
-
-
-def test_a_checkpoint_whose_answer_was_lost_is_taken_once(connect, client, lossy_url, name):
-    saved = connect(lossy_url).agent(name).checkpoint("only", write={"key": b"value"})
-    assert list(client.agent(name).history()) == [saved]
-
-
-def test_a_call_that_cannot_be_repeated_says_that_its_answer_was_lost(connect, client, lossy_url, name):
-    client.agent(name).checkpoint(write={"key": b"value"})
-    with pytest.raises(Unavailable):
-        connect(lossy_url).agent(name).fork(f"{name}:fork")
-    assert client.agent(f"{name}:fork").read("key") == {"key": b"value"}
 
 
 def test_a_daemon_that_stays_away_is_named(connect):

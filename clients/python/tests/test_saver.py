@@ -1,67 +1,16 @@
 import asyncio
-import operator
 import random
 from concurrent.futures import ThreadPoolExecutor
-from typing import Annotated, TypedDict
+from pathlib import Path
 
 import pytest
-from langgraph.channels.delta import DeltaChannel
-from langgraph.checkpoint.base import empty_checkpoint
 from langgraph.checkpoint.memory import InMemorySaver
-from langgraph.graph import START, StateGraph
 from langgraph.types import Command, interrupt
 
+from clients.python.tests.graphs import Delta, Plain, graph, put, stored_bytes, thread, values
 from harness import Stack, wait_for
 from stillpoint_client import Client, WrongState
 from stillpoint_client.langgraph import StillpointSaver
-
-
-def extend(items, batches):
-    return [*items, *(item for batch in batches for item in batch)]
-
-
-class Plain(TypedDict):
-    items: Annotated[list, operator.add]
-
-
-class Delta(TypedDict):
-    items: Annotated[list, DeltaChannel(extend, snapshot_frequency=5)]
-
-
-def graph(saver, state=Plain, node=lambda state: {"items": [len(state["items"])]}):
-    return StateGraph(state).add_node("node", node).add_edge(START, "node").compile(checkpointer=saver)
-
-
-def thread(id, **more):
-    return {"configurable": {"thread_id": id, **more}}
-
-
-def put(saver, config, metadata=None, **values):
-    versions = dict.fromkeys(values, 1)
-    checkpoint = {**empty_checkpoint(), "channel_values": values, "channel_versions": versions}
-    return saver.put(config, checkpoint, metadata or {}, versions)
-
-
-def values(saver, config):
-    return saver.get_tuple(config).checkpoint["channel_values"]
-
-
-def stored_bytes(url, saver, thread_id):
-    with Client(url) as client:
-        return client.agent(saver.agent_id(thread_id)).info().latest.bytes
-
-
-@pytest.fixture
-def saver(shared_stack, name):
-    with StillpointSaver(shared_stack.url, prefix=f"{name}:") as saver:
-        yield saver
-
-
-@pytest.fixture
-def other(shared_stack, name):
-    """What another process would have: the same threads, and nothing cached."""
-    with StillpointSaver(shared_stack.url, prefix=f"{name}:") as saver:
-        yield saver
 
 
 @pytest.fixture(scope="module")
@@ -205,13 +154,29 @@ def test_a_thread_comes_back_by_itself_after_both_redis_servers_are_wiped():
             assert len(list(other.list(thread("t")))) == 6
 
 
-def test_a_late_write_does_not_bring_a_deleted_thread_back_but_a_new_run_starts_it_afresh(saver, other):
-    config = put(saver, put(saver, thread("t"), value=1), value=2)
-    other.delete_thread("t")
-    with pytest.raises(WrongState, match="purged"):
-        put(saver, config, value=3)
-    assert other.get_tuple(thread("t")) is None
-    assert graph(saver).invoke({"items": ["a"]}, thread("t")) == {"items": ["a", 1]}
+def test_threads_go_on_after_l1_restarts_even_before_their_first_checkpoint(stack):
+    with StillpointSaver(stack.url) as saver:
+        graph(saver).invoke({"items": ["a"]}, thread("t"))
+        stack.post(saver.agent_id("new"), "heartbeat")
+        stack.kill("l1")
+        assert graph(saver).invoke({"items": ["b"]}, thread("t")) == {"items": ["a", 1, "b", 3]}
+        assert graph(saver).invoke({"items": ["a"]}, thread("new")) == {"items": ["a", 1]}
+
+
+def test_a_value_that_l1_brings_back_altered_is_not_saved():
+    with Stack(l1={"directives": {"appendfsync": "always"}}) as stack:
+        with StillpointSaver(stack.url) as saver:
+            config = put(saver, thread("t"), value="the balance is 1000")
+        stack.kill_daemon()
+        l1 = stack.redis()
+        [entry] = l1.keys("L1:langgraph:t:working:log:*")
+        l1.set(entry, l1.get(entry).replace(b"is 1000", b"is 9000"), keepttl=True)
+        stack.kill("l1")
+        stack.start()
+        with StillpointSaver(stack.url) as saver:
+            put(saver, config, value="next")
+        with StillpointSaver(stack.url) as saver:
+            assert values(saver, config) == {"value": "the balance is 1000"}
 
 
 def test_pruning_frees_space_and_a_saver_that_missed_it_builds_on_nothing_that_is_gone(shared_stack, saver, other):
@@ -257,6 +222,18 @@ def test_deleting_runs_and_pruning_keep_delta_channels_whole(saver, other):
     saver.copy_thread("t", "copy")
     assert len(list(other.list(thread("copy")))) == 1
     assert graph(other, Delta).invoke({"items": ["e"]}, thread("copy"))["items"] == [*expected, "e", 9]
+
+
+@pytest.mark.parametrize("state", [Plain, Delta])
+def test_a_thread_that_the_released_saver_wrote_goes_on_and_is_pruned(shared_stack, saver, other, state):
+    """Each bundle is the export of a thread `t` that version 0.1.0 ran, pruned, and ran once more."""
+    bundle = Path(__file__).with_name("released") / f"{state.__name__.lower()}.bundle"
+    shared_stack.http.post(f"/v1/agents/{saver.agent_id('t')}/import", content=bundle.read_bytes()).raise_for_status()
+    items = ["a" * 600, 1, "b" * 600, 3, "c" * 600, 5, "d" * 600, 7]
+    assert len(list(saver.list(thread("t")))) == 4
+    assert graph(saver, state).invoke({"items": ["e"]}, thread("t"))["items"] == [*items, "e", 9]
+    saver.prune(["t"])
+    assert graph(other, state).invoke({"items": ["f"]}, thread("t"))["items"] == [*items, "e", 9, "f", 11]
 
 
 def test_one_string_is_not_taken_for_a_list_of_thread_ids(saver):

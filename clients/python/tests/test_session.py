@@ -3,7 +3,7 @@ import asyncio
 import pytest
 
 from harness import wait_for
-from stillpoint_client import AsyncClient, AsyncSession, Client, Fenced, Session, WrongState
+from stillpoint_client import AsyncClient, AsyncSession, Client, Fenced, NeedsResume, Session, WrongState
 
 
 @pytest.fixture
@@ -51,6 +51,28 @@ def test_a_purged_agent_starts_afresh_and_a_completed_one_is_refused(client, nam
     agent.complete()
     with pytest.raises(WrongState, match="completed"), Session(agent):
         pass
+
+
+def test_a_subtask_during_which_l1_restarts_is_refused_and_then_starts_clean(stack):
+    def count():
+        stack.redis().incr(session.key_prefix + "count")
+
+    with Client(stack.url) as client:
+        with Session(client.agent("a")) as session:
+            session.run("first", count)
+            with pytest.raises(NeedsResume):
+                session.run("second", lambda: (count(), stack.kill("l1")))
+        with Session(client.agent("a")) as session:
+            assert [session.run("first", count), session.run("second", count)] == [False, True]
+        assert session.agent.read("count") == {"count": b"2"}
+
+
+def test_a_session_starts_an_agent_that_had_no_checkpoint_when_l1_restarted(stack):
+    with Client(stack.url) as client:
+        stack.redis().set(client.agent("a").heartbeat().key_prefix + "key", "value")
+        stack.kill("l1")
+        with Session(client.agent("a")) as session:
+            assert session.run("first", lambda: None)
 
 
 async def test_an_async_session_undoes_skips_and_beats(client, shared_stack, name):

@@ -6,8 +6,8 @@ from typing import Any, Self, TypeVar, cast
 
 from . import _calls
 from ._cache import ReadThrough, unresolved_is_logged
-from ._errors import Fenced
-from ._fence import raise_if_rolled_back
+from ._errors import Fenced, NotFound, StillpointError
+from ._fence import FIRST_FENCE, raise_if_rolled_back, was_only_put_back
 from ._transport import DEFAULT_RETRY_FOR, DEFAULT_TIMEOUT, DEFAULT_URL, AsyncTransport
 from ._types import AgentInfo, CacheEntry, Checkpoint, Diff, Event, Recovery, State
 
@@ -93,13 +93,15 @@ class AsyncAgent:
 
     async def resume(self, *, force: bool = False, seq: int | None = None) -> Recovery:
         """Takes the agent over after a pause or a crash, fencing out its last runtime. A stale one needs `force`."""
-        recovery = await self._transport.send(self._routes.resume(force=force, seq=seq))
+        call = self._routes.resume(force=force, seq=seq)
+        # Only with `seq` does a resume overwrite what L1 holds.
+        recovery = await (self._transport.send(call) if seq is None else self._send_with_current_fence(call))
         self.fence = recovery.fence
         return recovery
 
     async def restore(self, seq: int | None = None, *, store: str | None = None) -> Recovery:
         """Replaces the agent's keys with a checkpoint's, by default the latest. `store` reads from that store only."""
-        recovery = await self._change(self._routes.restore(seq, store))
+        recovery = await self._change_once(self._routes.restore(seq, store))
         self.fence = recovery.fence
         return recovery
 
@@ -114,19 +116,25 @@ class AsyncAgent:
         self, reason: str | None = None, *, trigger: str | None = None, by: str | None = None, allow_empty: bool = False
     ) -> AgentInfo:
         """Checkpoints the agent and keeps its keys until it goes stale."""
-        return await self._change(self._routes.pause(reason, trigger, by, allow_empty))
+        return await self._change_once(self._routes.pause(reason, trigger, by, allow_empty))
 
     async def extend(self) -> AgentInfo:
         """Puts off a paused agent's stale date, once."""
-        return await self._change(self._routes.extend())
+        before = await self.info()
+        try:
+            return await self._change_once(self._routes.extend())
+        except StillpointError as error:
+            if error.code == "already_extended" and error.on_retry and not before.extended:
+                return await self.info()
+            raise
 
     async def complete(self) -> AgentInfo:
         """Saves the agent's last changes and schedules its purge."""
-        return await self._change(self._routes.complete())
+        return await self._change_once(self._routes.complete())
 
     async def purge(self) -> AgentInfo:
         """Deletes the agent's keys and checkpoints everywhere."""
-        return await self._change(self._routes.purge())
+        return await self._change_once(self._routes.purge())
 
     async def fork(self, to: str, *, seq: int | None = None) -> Recovery:
         """Starts the new agent `to` from a checkpoint, by default the latest."""
@@ -187,10 +195,34 @@ class AsyncAgent:
                 await self._transport.send(put)
         return value
 
+    async def _change_once(self, call: _calls.Call[T]) -> T:
+        return await (self._send_with_current_fence(call) if self.fence is None else self._change(call))
+
+    async def _send_with_current_fence(self, call: _calls.Call[T]) -> T:
+        """Takes effect whoever runs the agent now, but a retry cannot land on someone who takes it over afterwards."""
+        try:
+            fence = (await self.info()).fence
+        except NotFound:
+            fence = FIRST_FENCE
+        while True:
+            try:
+                return await self._transport.send(call.with_arguments(fence=fence))
+            except Fenced as error:
+                info = await self.info()
+                if error.on_retry and not was_only_put_back(fence, info, await self._latest_events()):
+                    raise
+                fence = info.fence
+                call = call.with_new_key()
+
     async def _change(self, call: _calls.Call[T]) -> T:
         fence = self.fence
         try:
             return await self._transport.send(call.with_arguments(fence=fence))
         except Fenced:
-            raise_if_rolled_back(fence, await self.info())
+            if fence is not None:
+                raise_if_rolled_back(fence, await self.info(), await self._latest_events())
             raise
+
+    async def _latest_events(self) -> list[Event]:
+        events, _ = await self._transport.send(self._routes.events())
+        return events

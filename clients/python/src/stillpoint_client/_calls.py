@@ -23,15 +23,17 @@ class Call(Generic[T]):
     read: Callable[[Any], T]
     arguments: Mapping[str, Any] = field(default_factory=dict)
     headers: Mapping[str, str] = field(default_factory=dict)
-    repeatable: bool = True
-    """Whether it may be sent again when its answer was lost."""
     patient: bool = True
-    """Whether it is repeated at all. A caller that can do without the answer does not wait out an outage."""
+    """Whether it is repeated. A caller that can do without the answer does not wait out an outage."""
     nullable: tuple[str, ...] = ()
     """The arguments for which None is a value. Any other that is None is left out."""
 
     def with_arguments(self, **more: Any) -> "Call[T]":
         return replace(self, arguments={**self.arguments, **more})
+
+    def with_new_key(self) -> "Call[T]":
+        """With an `Idempotency-Key`, by which the daemon tells a repeat of this call from another like it."""
+        return replace(self, headers={"Idempotency-Key": uuid.uuid4().hex})
 
 
 def agents(prefix: str | None, state: str | None) -> Call[Page[AgentInfo]]:
@@ -61,14 +63,13 @@ class Routes:
 
     def checkpoint(self, write: Mapping[str, bytes | None] | None, **arguments: Any) -> Call[Checkpoint]:
         encoded = {key: None if value is None else b64encode(value).decode() for key, value in (write or {}).items()}
-        call = self._post("checkpoints", Checkpoint, {**arguments, "write": encoded})
-        return replace(call, headers={"Idempotency-Key": uuid.uuid4().hex})
+        return self._post("checkpoints", Checkpoint, {**arguments, "write": encoded}).with_new_key()
 
     def restore(self, seq: int | None = None, store: str | None = None) -> Call[Recovery]:
-        return replace(self._post("restore", Recovery, {"seq": seq, "from": store}), repeatable=False)
+        return self._post("restore", Recovery, {"seq": seq, "from": store}).with_new_key()
 
     def resume(self, *, force: bool = False, seq: int | None = None) -> Call[Recovery]:
-        return self._post("resume", Recovery, {"force": force, "seq": seq})
+        return self._post("resume", Recovery, {"force": force, "seq": seq}).with_new_key()
 
     def pause(self, reason: str | None, trigger: str | None, by: str | None, allow_empty: bool) -> Call[AgentInfo]:
         arguments = {"reason": reason, "trigger": trigger, "by": by, "allow_empty": allow_empty}
@@ -78,7 +79,7 @@ class Routes:
         return self._post("heartbeat", AgentInfo, {})
 
     def extend(self) -> Call[AgentInfo]:
-        return replace(self._post("extend", AgentInfo, {}), repeatable=False)
+        return self._post("extend", AgentInfo, {})
 
     def complete(self) -> Call[AgentInfo]:
         return self._post("complete", AgentInfo, {})
@@ -87,7 +88,7 @@ class Routes:
         return Call("DELETE", self._path, partial(parse, AgentInfo))
 
     def fork(self, to: str, seq: int | None) -> Call[Recovery]:
-        return replace(self._post("fork", Recovery, {"to": to, "seq": seq}), repeatable=False)
+        return self._post("fork", Recovery, {"to": to, "seq": seq}).with_new_key()
 
     def history(self, metadata: Any = None) -> Call[Page[Checkpoint]]:
         wanted = None if metadata is None else json.dumps(metadata)

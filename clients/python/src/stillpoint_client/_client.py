@@ -6,8 +6,8 @@ from typing import Any, Self, TypeVar, cast
 
 from . import _calls
 from ._cache import ReadThrough, unresolved_is_logged
-from ._errors import Fenced
-from ._fence import raise_if_rolled_back
+from ._errors import Fenced, NotFound, StillpointError
+from ._fence import FIRST_FENCE, raise_if_rolled_back, was_only_put_back
 from ._transport import DEFAULT_RETRY_FOR, DEFAULT_TIMEOUT, DEFAULT_URL, Transport
 from ._types import AgentInfo, CacheEntry, Checkpoint, Diff, Event, Recovery, State
 
@@ -94,13 +94,15 @@ class Agent:
 
     def resume(self, *, force: bool = False, seq: int | None = None) -> Recovery:
         """Takes the agent over after a pause or a crash, fencing out its last runtime. A stale one needs `force`."""
-        recovery = self._transport.send(self._routes.resume(force=force, seq=seq))
+        call = self._routes.resume(force=force, seq=seq)
+        # Only with `seq` does a resume overwrite what L1 holds.
+        recovery = self._transport.send(call) if seq is None else self._send_with_current_fence(call)
         self.fence = recovery.fence
         return recovery
 
     def restore(self, seq: int | None = None, *, store: str | None = None) -> Recovery:
         """Replaces the agent's keys with a checkpoint's, by default the latest. `store` reads from that store only."""
-        recovery = self._change(self._routes.restore(seq, store))
+        recovery = self._change_once(self._routes.restore(seq, store))
         self.fence = recovery.fence
         return recovery
 
@@ -115,19 +117,25 @@ class Agent:
         self, reason: str | None = None, *, trigger: str | None = None, by: str | None = None, allow_empty: bool = False
     ) -> AgentInfo:
         """Checkpoints the agent and keeps its keys until it goes stale."""
-        return self._change(self._routes.pause(reason, trigger, by, allow_empty))
+        return self._change_once(self._routes.pause(reason, trigger, by, allow_empty))
 
     def extend(self) -> AgentInfo:
         """Puts off a paused agent's stale date, once."""
-        return self._change(self._routes.extend())
+        before = self.info()
+        try:
+            return self._change_once(self._routes.extend())
+        except StillpointError as error:
+            if error.code == "already_extended" and error.on_retry and not before.extended:
+                return self.info()
+            raise
 
     def complete(self) -> AgentInfo:
         """Saves the agent's last changes and schedules its purge."""
-        return self._change(self._routes.complete())
+        return self._change_once(self._routes.complete())
 
     def purge(self) -> AgentInfo:
         """Deletes the agent's keys and checkpoints everywhere."""
-        return self._change(self._routes.purge())
+        return self._change_once(self._routes.purge())
 
     def fork(self, to: str, *, seq: int | None = None) -> Recovery:
         """Starts the new agent `to` from a checkpoint, by default the latest."""
@@ -188,10 +196,34 @@ class Agent:
                 self._transport.send(put)
         return value
 
+    def _change_once(self, call: _calls.Call[T]) -> T:
+        return self._send_with_current_fence(call) if self.fence is None else self._change(call)
+
+    def _send_with_current_fence(self, call: _calls.Call[T]) -> T:
+        """Takes effect whoever runs the agent now, but a retry cannot land on someone who takes it over afterwards."""
+        try:
+            fence = self.info().fence
+        except NotFound:
+            fence = FIRST_FENCE
+        while True:
+            try:
+                return self._transport.send(call.with_arguments(fence=fence))
+            except Fenced as error:
+                info = self.info()
+                if error.on_retry and not was_only_put_back(fence, info, self._latest_events()):
+                    raise
+                fence = info.fence
+                call = call.with_new_key()
+
     def _change(self, call: _calls.Call[T]) -> T:
         fence = self.fence
         try:
             return self._transport.send(call.with_arguments(fence=fence))
         except Fenced:
-            raise_if_rolled_back(fence, self.info())
+            if fence is not None:
+                raise_if_rolled_back(fence, self.info(), self._latest_events())
             raise
+
+    def _latest_events(self) -> list[Event]:
+        events, _ = self._transport.send(self._routes.events())
+        return events

@@ -8,6 +8,9 @@ from ._http import Response
 class StillpointError(Exception):
     """`code` is stable, `detail` names the cause and the fix, and `status` is None if no answer came."""
 
+    on_retry = False
+    """Whether it answered a retry, so that an earlier attempt may have taken effect."""
+
     def __init__(self, code: str, detail: str, status: int | None = None) -> None:
         super().__init__(code, detail, status)
         self.code = code

@@ -9,7 +9,6 @@ from typing import Self
 from ._async_client import AsyncAgent
 from ._client import Agent
 from ._errors import NotFound, StillpointError, WrongState
-from ._types import Diff
 
 _log = logging.getLogger("stillpoint_client")
 
@@ -65,7 +64,7 @@ class Session:
 
     def _roll_back(self) -> None:
         last = next((found for found in self.agent.history() if found.kind in _BETWEEN_SUBTASKS), None)
-        if last and _differs(self.agent.diff(last.seq, limit=1)):
+        if last and not self.agent.diff(last.seq, limit=1).is_empty:
             self.agent.restore(last.seq)
 
     def _beat(self) -> None:
@@ -117,7 +116,7 @@ class AsyncSession:
 
     async def _roll_back(self) -> None:
         last = await anext((found async for found in self.agent.history() if found.kind in _BETWEEN_SUBTASKS), None)
-        if last and _differs(await self.agent.diff(last.seq, limit=1)):
+        if last and not (await self.agent.diff(last.seq, limit=1)).is_empty:
             await self.agent.restore(last.seq)
 
     async def _beat(self) -> None:
@@ -132,10 +131,6 @@ class AsyncSession:
 def _raise_unless_new(error: NotFound | WrongState) -> None:
     if error.code not in ("not_found", "purged"):
         raise error
-
-
-def _differs(diff: Diff) -> bool:
-    return diff.added_count + diff.changed_count + diff.removed_count > 0
 
 
 def _log_missed_beat(agent: str, error: StillpointError) -> None:

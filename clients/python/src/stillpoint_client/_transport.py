@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 from urllib.parse import urlencode
 
 from ._calls import Call, Page
-from ._errors import Unavailable, from_response
+from ._errors import StillpointError, Unavailable, from_response
 from ._http import Connections, NoAnswer, Request, Response
 
 T = TypeVar("T")
@@ -41,6 +41,9 @@ class Transport:
                 return _answer(call, self._connections.exchange(request))
             except (NoAnswer, Unavailable) as error:
                 time.sleep(retries.delay_after(error))
+            except StillpointError as error:
+                error.on_retry = retries.may_have_landed
+                raise
 
     def items(self, call: Call[Page[T]]) -> Iterator[T]:
         while True:
@@ -69,6 +72,9 @@ class AsyncTransport:
                 )
             except (NoAnswer, Unavailable) as error:
                 await asyncio.sleep(retries.delay_after(error))
+            except StillpointError as error:
+                error.on_retry = retries.may_have_landed
+                raise
 
     async def items(self, call: Call[Page[T]]) -> AsyncIterator[T]:
         while True:
@@ -86,7 +92,7 @@ class AsyncTransport:
 
 class _Retries:
     def __init__(self, call: Call[Any], retry_for: float) -> None:
-        self._repeatable = call.repeatable
+        self.may_have_landed = False
         self._retry_for = retry_for if call.patient else 0
         self._deadline: float | None = None
         self._delay = _FIRST_DELAY
@@ -95,8 +101,10 @@ class _Retries:
         """How long to wait before the next attempt. Raises if there is to be none."""
         now = time.monotonic()
         self._deadline = self._deadline or now + self._retry_for
-        refused = error.status in (429, 503) if isinstance(error, Unavailable) else not error.sent
-        if now < self._deadline and (refused or self._repeatable):
+        # A 503 is no proof of a refusal: a store can fail after the commit.
+        refused = error.status == 429 if isinstance(error, Unavailable) else not error.sent
+        self.may_have_landed |= not refused
+        if now < self._deadline:
             delay, self._delay = self._delay, min(self._delay * 2, _LONGEST_DELAY)
             return min(random.uniform(delay / 2, delay), self._deadline - now)
         if isinstance(error, Unavailable):

@@ -1,6 +1,6 @@
 """The API's answers. Fields that a later daemon adds are ignored."""
 
-from dataclasses import dataclass, fields
+from dataclasses import MISSING, dataclass, fields
 from datetime import datetime
 from typing import Any, TypeVar
 
@@ -56,6 +56,10 @@ class Recovery:
     fence: int
     checkpoint: Checkpoint
     salvage: Checkpoint | None
+    may_have_lost_writes: bool = False
+    """Whether L1 may have lost something that was written after `checkpoint`."""
+    differing_keys: int | None = None
+    """How many keys differ from `checkpoint`, if the source is an L1 that could not be checked since its restart."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,6 +72,10 @@ class Diff:
     added_count: int
     changed_count: int
     removed_count: int
+
+    @property
+    def is_empty(self) -> bool:
+        return self.added_count + self.changed_count + self.removed_count == 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -114,6 +122,8 @@ def parse(kind: type[Answer], json: dict[str, Any]) -> Answer:
     values: dict[str, Any] = {}
     rest = dict(json)
     for field in fields(kind):
+        if field.name not in json and field.default is not MISSING:
+            continue
         value: Any = rest if field.name == "details" else rest.pop(field.name, None)
         if value is not None and field.type in (datetime, datetime | None):
             value = datetime.fromisoformat(value)

@@ -6,6 +6,8 @@ from concurrent.futures import Future
 from dataclasses import dataclass, field
 
 from ._draft import Draft
+from ._records import Address
+from ._run import Run
 
 # A step's checkpoint follows its last task's writes by less than this, and then one call stores both.
 _LINGER_SECONDS = 0.003
@@ -16,7 +18,9 @@ class Change:
     stage: Callable[[Draft], None]
     """Called once for each attempt."""
     lingers: bool = False
-    starts_thread: bool = False
+    run: Run | None = None
+    follows: Address | None = None
+    """For a change that is of no known run: the checkpoint that it adds to, which a purge would have removed."""
     outcome: Future[None] = field(default_factory=Future)
 
 

@@ -4,7 +4,7 @@ A serialized list that has grown differs from the old one only in its first few 
 its end. Working on the bytes needs no knowledge of the objects, and so cannot miss a change made in place.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
 from ._records import Value, split
 
@@ -46,15 +46,22 @@ def decode(
     ]
 
 
+def chain(value: Value, values: Mapping[str, Value]) -> Iterator[tuple[Value, int, int]]:
+    """A value and the bases that it is read through, each with the range, maybe empty, that is used of its tail."""
+    low = 0
+    high = value.shared + value.tail_size
+    while True:
+        yield value, max(low - value.shared, 0), max(high - value.shared, 0)
+        if value.base is None or low >= value.shared:
+            return
+        low += value.start
+        high = value.start + min(high, value.shared)
+        value = values[value.base]
+
+
 def _slices(value: Value, values: Mapping[str, Value]) -> list[tuple[Value, int, int]]:
     """The ranges of tails that make up a value's body, in order."""
-    slices, low, high = [], 0, value.shared + value.tail_size
-    while True:
-        if high > value.shared:
-            slices.append((value, max(low - value.shared, 0), high - value.shared))
-        if value.base is None or low >= value.shared:
-            return slices[::-1]
-        low, high, value = value.start + low, value.start + min(high, value.shared), values[value.base]
+    return [(link, low, high) for link, low, high in chain(value, values) if high][::-1]
 
 
 def _overlap(old: bytes, new: bytes) -> tuple[int, int]:

@@ -49,6 +49,15 @@ class Index:
         shown = (saved for address, saved in self.checkpoints.items() if address not in self.hidden)
         return sorted(shown, key=lambda saved: saved.id, reverse=True)
 
+    def runs(self) -> set[str]:
+        """The keys that mark the runs of the listed checkpoints."""
+        return {saved.run for saved in self.listed() if saved.run}
+
+    def abandoned(self) -> set[Address]:
+        """Checkpoints that have writes, but were refused or lost themselves. One that is on its way is the newest."""
+        missing = self._writes.keys() - self.checkpoints.keys()
+        return {(namespace, id) for namespace, id in missing if id < self._newest.get(namespace, "")}
+
     def writes(self, namespace: str, id: str) -> list[Write]:
         """In the order in which LangGraph applies them."""
         writes = self._writes.get((namespace, id), {}).values()

@@ -1,13 +1,18 @@
 """Reading and writing any amount of an agent's keys, within the daemon's limits on one call."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 from .._calls import Routes
 from .._errors import NotFound, TooLarge
 from .._transport import Transport
-from .._types import AgentInfo, Checkpoint
+from .._types import Checkpoint
+from . import _names
 
 Pair = tuple[str, bytes | None]
+"""A key to set, or with None, to delete."""
+Step = Sequence[Pair]
+"""Pairs that belong in one checkpoint. If no call can hold them all, they are written in order, sets first."""
 
 _NAMES_PER_READ = 2000
 _BYTES_PER_WRITE = 4 << 20
@@ -23,22 +28,20 @@ class Keys:
         self._transport = transport
         self._routes = Routes(agent)
 
-    def info(self) -> AgentInfo | None:
-        try:
-            return self._transport.send(self._routes.info())
-        except NotFound:
-            return None
-
     def seq(self) -> int | None:
-        """That of the latest checkpoint. `info` shows an unreadable one as none at all, where this raises."""
+        """That of the latest checkpoint. An agent's info shows an unreadable one as none at all, where this raises."""
         try:
             return self._transport.send(self._routes.latest_seq())
         except NotFound:
             return None
 
-    def names(self, seq: int) -> set[str]:
-        found = self._transport.send(self._routes.read(prefix="", seq=seq, names_only=True))
-        return set(found)
+    def names(self, seq: int, prefix: str = "") -> set[str]:
+        try:
+            found = self._transport.send(self._routes.read(prefix=prefix, seq=seq, names_only=True))
+            return set(found)
+        except TooLarge:
+            found = self._transport.send(self._routes.read([prefix], seq=seq, names_only=True))
+            return set(found).union(*(self.names(seq, longer) for longer in _names.longer_prefixes(prefix)))
 
     def find(self, names: Sequence[str], seq: int | None = None) -> dict[str, bytes]:
         """Those of `names` that a checkpoint holds, by default the latest."""
@@ -58,39 +61,61 @@ class Keys:
             raise Outdated(f"{self.agent} lacks the key {min(missing)}")
         return found
 
-    def write(self, pairs: Sequence[Pair], fence: int | None) -> list[Checkpoint]:
-        """Sets or deletes keys in order, in as few checkpoints as will hold them."""
-        return [taken for group in _groups(pairs) for taken in self._checkpoint(group, fence)]
+    def write(self, steps: Sequence[Step], fence: int, *, patient: bool = True) -> list[Checkpoint]:
+        """Takes the steps in order, in as few checkpoints as will hold them. One that is refused leaves nothing."""
+        taken: list[Checkpoint] = []
+        for group in _groups(steps):
+            taken += self._write_group(group, fence, patient)
+        return taken
 
-    def _checkpoint(self, pairs: Sequence[Pair], fence: int | None) -> list[Checkpoint]:
+    def undo(self, added: Sequence[str], fence: int) -> None:
+        """Deletes the entries and parts among `added`, last first. Another writer may count on any other key."""
+        self.write([[(name, None)] for name in reversed(added) if _names.is_unique(name)], fence)
+
+    def _write_group(self, steps: Sequence[Step], fence: int, patient: bool) -> list[Checkpoint]:
+        pairs = [pair for step in steps for pair in step]
+        if len(pairs) == 1 or _size(pairs) <= _BYTES_PER_WRITE:
+            try:
+                return [self._checkpoint(pairs, fence, patient)]
+            except TooLarge as error:
+                if len(pairs) == 1 or not _is_about_the_body(error):
+                    raise
+        if len(steps) == 1:
+            return self._write_split(pairs, fence, patient)
+        half = len(steps) // 2
+        return self._write_group(steps[:half], fence, patient) + self._write_group(steps[half:], fence, patient)
+
+    def _write_split(self, step: Step, fence: int, patient: bool) -> list[Checkpoint]:
         try:
-            return [self._transport.send(self._routes.checkpoint(dict(pairs), fence=fence))]
-        except TooLarge as error:
-            # An agent over its quota gets the same code, and would not be helped.
-            if len(pairs) == 1 or "api.max_body" not in error.detail:
-                raise
-        half = len(pairs) // 2
-        return self._checkpoint(pairs[:half], fence) + self._checkpoint(pairs[half:], fence)
+            taken = self.write([[pair] for pair in step if pair[1] is not None], fence, patient=patient)
+        except TooLarge:
+            self.undo([name for name, content in step if content is not None], fence)
+            raise
+        return taken + self.write([[pair] for pair in step if pair[1] is None], fence)
 
-    def resume(self, fence: int | None) -> None:
-        self._transport.send(self._routes.resume().with_arguments(fence=fence))
-
-    def raise_fence(self, fence: int | None) -> int:
-        """By restoring the latest checkpoint, since a resume would also undo a pause."""
-        return self._transport.send(self._routes.restore().with_arguments(fence=fence)).fence
-
-    def purge(self) -> None:
-        self._transport.send(self._routes.purge())
+    def _checkpoint(self, pairs: Sequence[Pair], fence: int, patient: bool) -> Checkpoint:
+        call = self._routes.checkpoint(dict(pairs), fence=fence, allow_empty=True)
+        return self._transport.send(replace(call, patient=patient))
 
 
-def _groups(pairs: Sequence[Pair]) -> Iterator[list[Pair]]:
-    group: list[Pair] = []
+def _is_about_the_body(error: TooLarge) -> bool:
+    """An agent over its quota gets the same code, and smaller calls would not help it."""
+    return "api.max_body" in error.detail
+
+
+def _size(step: Step) -> int:
+    return sum(len(name) + len(content or b"") for name, content in step)
+
+
+def _groups(steps: Sequence[Step]) -> Iterator[list[Step]]:
+    group: list[Step] = []
     size = 0
-    for name, content in pairs:
-        if size >= _BYTES_PER_WRITE:
+    for step in steps:
+        if group and size + _size(step) > _BYTES_PER_WRITE:
             yield group
-            group, size = [], 0
-        group.append((name, content))
-        size += len(name) + len(content or b"")
+            group = []
+            size = 0
+        group.append(step)
+        size += _size(step)
     if group:
         yield group

@@ -3,6 +3,7 @@
 import hashlib
 import re
 import secrets
+import string
 from urllib.parse import quote
 
 THREAD = "thread"
@@ -14,6 +15,7 @@ RUN = "run:"
 
 MAX_PREFIX_BYTES = 128
 _MAX_AGENT_BYTES = 256
+_POSITION_DIGITS = 10
 _REFUSED = re.compile(
     r"[%{}\x00-\x1f\x7f-\x9f\ud800-\udfff]|(?:^|(?<=:))(?:w(?=orking(?::|\Z))|s(?=pecialized(?::|\Z)))"
 )
@@ -38,9 +40,23 @@ def unique() -> str:
     return secrets.token_urlsafe(9)
 
 
+def is_unique(name: str) -> bool:
+    """Whether only one writer ever sets this key."""
+    return name.startswith((ENTRY, PART))
+
+
+def longer_prefixes(prefix: str) -> list[str]:
+    """They divide among them the names that start with `prefix` and go on."""
+    if not prefix:
+        return [THREAD, ENTRY, PART, RUN]
+    if prefix.startswith(ENTRY) and len(prefix) < len(ENTRY) + _POSITION_DIGITS:
+        return [prefix + digit for digit in string.digits]
+    return [prefix + character for character in string.ascii_letters + string.digits + "-_.~%:"]
+
+
 def entry(position: int) -> str:
     """Sorts by position. Two writers may take the same one."""
-    return f"{ENTRY}{position:010}:{unique()}"
+    return f"{ENTRY}{position:0{_POSITION_DIGITS}}:{unique()}"
 
 
 def position(entry: str) -> int:

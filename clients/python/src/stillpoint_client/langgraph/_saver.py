@@ -27,6 +27,7 @@ from ._config import config_of, merged_metadata, namespace_of, thread_of
 from ._draft import Draft
 from ._reader import Reader
 from ._records import Saved
+from ._run import Runs, is_in_run
 from ._threads import Threads
 
 T = TypeVar("T")
@@ -53,6 +54,7 @@ class StillpointSaver(BaseCheckpointSaver[int]):
         super().__init__(serde=serde)
         self._transport = Transport(url, timeout, retry_for, token)
         self._threads = Threads(self._transport, prefix)
+        self._runs = Runs()
         self._workers = workers()
 
     def agent_id(self, thread_id: object) -> str:
@@ -70,7 +72,12 @@ class StillpointSaver(BaseCheckpointSaver[int]):
         self.close()
 
     def get_tuple(self, config: RunnableConfig) -> CheckpointTuple | None:
-        return self._reader(thread_of(config)).checkpoint(namespace_of(config), get_checkpoint_id(config))
+        thread_id = thread_of(config)
+        thread = self._threads.get(thread_id)
+        with thread.unchanged():
+            found = Reader(thread, thread_id, self.serde).checkpoint(namespace_of(config), get_checkpoint_id(config))
+            self._runs.join(config, self.agent_id(thread_id), thread.fence)
+        return found
 
     def list(
         self,
@@ -106,7 +113,9 @@ class StillpointSaver(BaseCheckpointSaver[int]):
         def stage(draft: Draft) -> None:
             draft.add_checkpoint(self.serde, namespace, parent, checkpoint, metadata, new_versions)
 
-        self._threads.get(thread_of(config)).append(Change(stage, starts_thread=not parent))
+        run = self._runs.find(config, self.agent_id(thread_of(config)))
+        change = Change(stage, run=run, follows=(namespace, parent) if parent else None)
+        self._threads.get(thread_of(config)).append(change)
         return config_of(thread_of(config), namespace, checkpoint["id"])
 
     def put_writes(
@@ -114,7 +123,13 @@ class StillpointSaver(BaseCheckpointSaver[int]):
     ) -> None:
         address = (namespace_of(config), config["configurable"]["checkpoint_id"])
         serialized = [(channel, self.serde.dumps_typed(value)) for channel, value in writes]
-        change = Change(lambda draft: draft.add_writes(address, task_path, task_id, serialized), lingers=True)
+
+        def stage(draft: Draft) -> None:
+            draft.add_writes(address, task_path, task_id, serialized)
+
+        run = self._runs.find(config, self.agent_id(thread_of(config)))
+        # In a run, writes may come before their checkpoint.
+        change = Change(stage, lingers=True, run=run, follows=None if is_in_run(config) else address)
         self._threads.get(thread_of(config)).append(change)
 
     def delete_thread(self, thread_id: str) -> None:

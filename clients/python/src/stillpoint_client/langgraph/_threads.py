@@ -6,6 +6,7 @@ from collections.abc import Iterator, Sequence
 from .. import _calls
 from .._transport import Transport
 from . import _names
+from ._control import Control
 from ._keys import Keys
 from ._thread import Thread
 
@@ -31,7 +32,8 @@ class Threads:
             if id in self._copies:
                 thread, counted = self._copies.pop(id)
             else:
-                thread, counted = Thread(Keys(self._transport, self.agent_id(id)), id), 0
+                agent = self.agent_id(id)
+                thread, counted = Thread(Keys(self._transport, agent), Control(self._transport, agent), id), 0
             size = thread.size
             self._copies[id] = (thread, size)
             self._bytes += size - counted

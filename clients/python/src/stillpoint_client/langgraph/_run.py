@@ -1,0 +1,57 @@
+"""Telling which run a write belongs to, so that a run whose thread was deleted cannot bring it back.
+
+The checkpointer's interface names no run, and a new run's writes can arrive before its checkpoints, so a write's
+arguments do not show whether it is late. But LangGraph starts each run by calling `get_tuple` with the run's own
+config, from which it derives the config of every write and every subgraph. The saver leaves a `Run` in that config.
+"""
+
+from dataclasses import dataclass
+from weakref import WeakValueDictionary
+
+from langchain_core.runnables import RunnableConfig
+
+from ._config import namespace_of
+
+# LangGraph puts this in its private copy of a run's config. A config without it is the caller's, and is left alone.
+_RUNTIME = "__pregel_runtime"
+# LangGraph keeps keys that start so out of metadata and streams.
+_RUN = "__pregel_stillpoint_run:"
+
+
+@dataclass
+class Run:
+    """A series of writes to one thread, which a purge ends."""
+
+    fence: int
+    """The latest fence of the agent at which it is known not to have been purged since the run began."""
+    control: object = None
+    """LangGraph's object that a run shares with its subgraphs. It is held so that its `id` is not reused."""
+
+
+class Runs:
+    def __init__(self) -> None:
+        # Where LangGraph hands `get_tuple` a copy, as for a thread id that is no string, subgraphs inherit nothing.
+        self._by_control: WeakValueDictionary[tuple[str, int], Run] = WeakValueDictionary()
+
+    def find(self, config: RunnableConfig, agent: str) -> Run | None:
+        run: Run | None = config["configurable"].get(_RUN + agent)
+        return run or self._by_control.get((agent, id(_control_of(config))))
+
+    def join(self, config: RunnableConfig, agent: str, fence: int) -> None:
+        """Marks the config of a graph that starts: a subgraph's with its parent's run, any other with a new one."""
+        if not is_in_run(config):
+            return
+        run = self.find(config, agent) if namespace_of(config) else None
+        if run is None:
+            run = Run(fence, _control_of(config))
+            if run.control is not None:
+                self._by_control[agent, id(run.control)] = run
+        config["configurable"][_RUN + agent] = run
+
+
+def is_in_run(config: RunnableConfig) -> bool:
+    return _RUNTIME in config["configurable"]
+
+
+def _control_of(config: RunnableConfig) -> object:
+    return getattr(config["configurable"].get(_RUNTIME), "control", None)
