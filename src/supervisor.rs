@@ -1,6 +1,7 @@
 //! Running the servers that no `url` names: starting, adopting, restarting, repairing and stopping them.
 
 mod aof;
+mod clean_stop;
 mod data_dir;
 mod port;
 mod postgres;
@@ -79,6 +80,11 @@ impl Supervisor {
 
     pub(crate) fn directory(&self, name: &str) -> Option<PathBuf> {
         self.server(name).map(|server| server.service.home())
+    }
+
+    /// The `run_id` of an L1 that was stopped cleanly, and that of the next process, which has loaded all its data.
+    pub(crate) fn l1_clean_restart(&self) -> Option<(String, String)> {
+        self.server(Tier::L1.name())?.service.clean_restart()
     }
 
     /// Says so if a server is not on the port that the settings ask for.

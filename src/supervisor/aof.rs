@@ -1,7 +1,8 @@
 //! The files of a Redis AOF, as found on disk.
 
 use std::{
-    fs,
+    collections::BTreeMap,
+    fs, io,
     path::{Path, PathBuf},
 };
 
@@ -41,6 +42,16 @@ impl Files {
 
     pub(super) fn size(&self, part: &Part) -> Option<u64> {
         fs::metadata(self.folder.join(&part.name)).ok().map(|file| file.len())
+    }
+
+    /// The size of every file in the folder, by its name.
+    pub(super) fn sizes(&self) -> io::Result<BTreeMap<String, u64>> {
+        let mut sizes = BTreeMap::new();
+        for entry in fs::read_dir(&self.folder)? {
+            let entry = entry?;
+            sizes.insert(entry.file_name().to_string_lossy().into_owned(), fs::metadata(entry.path())?.len());
+        }
+        Ok(sizes)
     }
 
     /// The base, then the increments in order, going by their names.

@@ -100,6 +100,17 @@ impl DataDir {
         write().with_context(|| format!("cannot write {}", path.display()))
     }
 
+    /// Removes a file, if there is one, so that no power cut brings it back.
+    pub(super) fn remove(&self, name: &str) -> Result<()> {
+        let path = self.path(name);
+        let removed = match fs::remove_file(&path) {
+            Err(error) if error.kind() == std::io::ErrorKind::NotFound => Ok(()),
+            Err(error) => Err(error),
+            Ok(()) => File::open(path.parent().unwrap_or(&self.root)).and_then(|folder| folder.sync_all()),
+        };
+        removed.with_context(|| format!("cannot remove {}", path.display()))
+    }
+
     /// Names the daemon of this directory to the others of its deployment.
     pub(crate) fn daemon_id(&self) -> Result<String> {
         let known = self.read(DAEMON_ID).filter(|id| id.len() == 16 && id.bytes().all(|byte| byte.is_ascii_hexdigit()));

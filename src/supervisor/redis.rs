@@ -17,7 +17,7 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::{
-    DataDir, Port, Process,
+    DataDir, Port, Process, clean_stop,
     data_dir::private_dir,
     render::{self, Directive},
     repair::Repair,
@@ -26,7 +26,7 @@ use super::{
 };
 use crate::{
     config::{Secret, Settings, Tier},
-    link::Link,
+    link::{Info, Link},
     machine,
     metrics::METRICS,
     store::postgres::NewEvent,
@@ -58,6 +58,9 @@ pub(super) struct RedisServer {
     /// With the port that it goes to.
     link: Mutex<Option<(u16, Link)>>,
     has_served: AtomicBool,
+    /// The `run_id` of the cleanly stopped process whose files the current one is loading.
+    continues: Mutex<Option<String>>,
+    clean_restart: Mutex<Option<(String, String)>>,
 }
 
 impl RedisServer {
@@ -79,6 +82,8 @@ impl RedisServer {
             events,
             link: Mutex::default(),
             has_served: false.into(),
+            continues: Mutex::default(),
+            clean_restart: Mutex::default(),
         })
     }
 
@@ -119,6 +124,13 @@ impl RedisServer {
         let _ = self.events.send(NewEvent::new(event, text).with("server", self.name()));
     }
 
+    /// The `run_id` of process `pid`, if it is serving and its AOF takes every write.
+    async fn run_id_if_in_order(&self, pid: u32) -> Option<String> {
+        let info = self.link()?.info().await.ok()?;
+        let in_order = info.number::<u32>("process_id") == pid && !info.is_on("loading") && has_working_aof(&info);
+        in_order.then(|| info.text("run_id").to_owned())
+    }
+
     /// A snapshot that will not load means a cold cache. The last such file is kept.
     fn prepare_cache(&self, last_log: Option<&str>) -> Result<()> {
         let snapshot = self.home().join("dump.rdb");
@@ -136,6 +148,10 @@ impl RedisServer {
         }
         Ok(())
     }
+}
+
+fn has_working_aof(info: &Info) -> bool {
+    info.is_on("aof_enabled") && info.text("aof_last_write_status") == "ok"
 }
 
 #[async_trait]
@@ -160,6 +176,10 @@ impl Service for RedisServer {
         self.users.agent_url(self.port.number())
     }
 
+    fn clean_restart(&self) -> Option<(String, String)> {
+        self.clean_restart.lock().clone()
+    }
+
     fn adopt(&self) -> Option<(Process, bool)> {
         let process = Process::adopt(&self.pidfile(), &self.home(), &self.log())?;
         Some((process, self.data.read(&self.config_name()) == Some(self.config())))
@@ -167,11 +187,15 @@ impl Service for RedisServer {
 
     async fn launch(&self, last_log: Option<&str>) -> Result<Process> {
         private_dir(&self.home())?;
+        if self.tier == Tier::L1 {
+            *self.continues.lock() = clean_stop::take(&self.data, &self.home())?;
+        }
         if self.tier == Tier::L2 {
             self.prepare_cache(last_log)?;
         } else if let Some(report) =
             (Repair { tier: self.tier, settings: &self.settings, home: self.home() }).run_if_needed(last_log).await?
         {
+            *self.continues.lock() = None;
             METRICS.file_repairs.with_label_values(&[self.name()]).inc();
             self.announce("files_repaired", report);
         }
@@ -192,10 +216,11 @@ impl Service for RedisServer {
             Ok(info) if info.is_on("loading") => Answer::Loading,
             Ok(info) => {
                 self.has_served.store(true, Ordering::Relaxed);
-                Answer::Ready {
-                    expendable: self.tier == Tier::L2
-                        || (info.is_on("aof_enabled") && info.text("aof_last_write_status") == "ok"),
+                if let Some(old) = self.continues.lock().take() {
+                    tracing::debug!("L1 has loaded all that it held when it was stopped");
+                    *self.clean_restart.lock() = Some((old, info.text("run_id").to_owned()));
                 }
+                Answer::Ready { expendable: self.tier == Tier::L2 || has_working_aof(&info) }
             }
             // It is running someone's long script.
             Err(error) if error.detail.contains("BUSY") => Answer::Loading,
@@ -207,6 +232,7 @@ impl Service for RedisServer {
     async fn stop(&self, process: &mut Process) -> Result<()> {
         let refusals = |process: &Process| process.log_tail().matches("trying to shut down the server").count();
         let before = refusals(process);
+        let run_id = if self.tier == Tier::L1 { self.run_id_if_in_order(process.pid).await } else { None };
         process.signal(Signal::SIGTERM);
         process.signal(Signal::SIGCONT);
         while tokio::time::timeout(Duration::from_millis(200), process.end()).await.is_err() {
@@ -220,6 +246,12 @@ impl Service for RedisServer {
                     process.last_words()
                 );
             }
+        }
+        if let Some(run_id) = run_id
+            && clean_stop::is_confirmed(&process.log_tail())
+            && let Err(error) = clean_stop::note(&self.data, &self.home(), run_id)
+        {
+            tracing::warn!(server = self.name(), "its next start will count as one after a crash: {error:#}");
         }
         Ok(())
     }

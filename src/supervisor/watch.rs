@@ -37,6 +37,10 @@ pub(super) trait Service: Send + Sync {
     fn agent_url(&self) -> Option<Secret> {
         None
     }
+    /// The `run_id`s before and after a restart that provably lost nothing.
+    fn clean_restart(&self) -> Option<(String, String)> {
+        None
+    }
     /// Its process from before this daemon, and whether that runs with today's settings.
     fn adopt(&self) -> Option<(Process, bool)>;
     /// Makes its files fit to start from, and starts it. `last_log` is the log of a start that has just failed.

@@ -172,3 +172,25 @@ fn commands_that_an_earlier_daemon_left_on_their_way_can_no_longer_run() {
     stack.agent("a").does("heartbeat");
     assert!(redis::cmd("PING").exec(&mut late).is_err() && redis::cmd("PING").exec(&mut agents_own).is_ok());
 }
+
+#[test]
+fn l1_continues_its_last_process_only_after_a_clean_stop_and_from_the_same_files() {
+    let mut stack = Stack::with(json!({"log": {"level": "debug"}}));
+    let continued = |stack: &Stack| stack.log().matches("L1 has loaded all that it held").count();
+    stack.agent("a").set("k", "v");
+    assert!(stack.stop(Signal::SIGTERM));
+    stack.up();
+    assert_eq!(continued(&stack), 1);
+
+    stack.settings["l1"]["maxmemory"] = "100mb".into();
+    stack.restart();
+    assert_eq!(continued(&stack), 2);
+
+    stack.crash("l1", |_| {});
+    stack.wait_ready();
+    assert!(stack.stop(Signal::SIGTERM));
+    fs::write(stack.dir.join("l1/appendonlydir/appendonly.aof.1.incr.aof"), "").unwrap();
+    stack.up();
+    assert_eq!(continued(&stack), 2);
+    assert!(!stack.dir.join("run/l1.clean-stop").exists());
+}
