@@ -12,6 +12,7 @@ import pytest
 from soak.api import PATIENCE
 from soak.cluster import ClusterRig
 from soak.cluster_faults import HAND_OVER, LAGGING, MIGRATION
+from soak.daemon import Daemon
 from soak.faults import FREEZE, KILL, LOST_TAIL, POWER_CUT, UNPAUSE, WIPE, Fault
 from soak.model import Model
 from soak.power import obstacle
@@ -62,10 +63,6 @@ def soak(report):
         yield Round(SingleRig, Setup("ci", agents=2), report, cleanup)
 
 
-def breaches(report):
-    return {breach for breach, _ in report.violations}
-
-
 def strings(version, **values):
     return [stamp(version), *(set_string(Key(key.encode()), data) for key, data in values.items())]
 
@@ -109,7 +106,7 @@ def test_a_deleted_checkpoint_and_a_changed_byte_are_both_found(soak, report):
     soak.audit()
     lost = "supervised AAPL: checkpoint 1 was acknowledged, and is not in the history"
     assert (Breach.LOST, lost) in report.violations
-    assert Breach.WRONG_BYTES in breaches(report)
+    assert Breach.WRONG_BYTES in {breach for breach, _ in report.violations}
     assert "FAILED" in report.markdown(seed=0, agents=2, seconds=0, power_cuts="none")
 
 
@@ -139,11 +136,15 @@ def test_a_daemon_that_dies_by_itself_fails_the_soak_at_once(soak, report):
     assert time.monotonic() - started < PATIENCE / 3
 
 
-def test_a_warning_that_is_not_expected_fails_the_soak(soak, report):
-    with soak.rig.supervised.log_path.open("a") as log:
-        log.write("2030-01-01T00:00:00Z  WARN something new\n")
-    soak.run([Fault(FREEZE, "l2")] * 100)
-    assert breaches(report) == {Breach.DAEMON}
+def test_a_warning_that_is_not_expected_is_found():
+    with ExitStack() as cleanup:
+        daemon = Daemon("alone", [], cleanup)
+        daemon.start()
+        daemon.check()
+        with daemon.log_path.open("a") as log:
+            log.write("2030-01-01T00:00:00Z  WARN something new\n")
+        with pytest.raises(Violation, match="something new"):
+            daemon.check()
 
 
 def test_a_full_run_fails_if_something_never_happened(report):
