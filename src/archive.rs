@@ -7,7 +7,7 @@ mod rebuild;
 mod scrub;
 mod stamp;
 
-use std::sync::{Arc, atomic::Ordering};
+use std::sync::Arc;
 
 use futures::{StreamExt, stream};
 
@@ -55,7 +55,6 @@ impl Engine {
                 self.claim_archive(true).await?;
             }
             if self.archive_is_ahead().await? {
-                self.behind.store(true, Ordering::SeqCst);
                 return Err(behind());
             }
             let agents = agents.await?;

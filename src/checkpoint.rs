@@ -2,9 +2,13 @@
 
 mod capture;
 mod commit;
+mod continuity;
 mod draft;
+mod fit;
+mod fork;
 mod history;
 mod mirror;
+mod receipt;
 mod restore;
 mod salvage;
 mod save;
@@ -16,6 +20,8 @@ mod verified;
 pub(crate) use capture::{Cut, Goal};
 pub(crate) use commit::Details;
 pub(crate) use draft::Draft;
+pub(crate) use fit::Misfits;
+pub(crate) use receipt::KeyedCall;
 pub(crate) use restore::Restored;
 pub(crate) use save::{MAX_METADATA_BYTES, MAX_TEXT_BYTES, ensure_fits};
 pub(crate) use verified::Verified;

@@ -115,6 +115,9 @@ async fn connect(
     keyring.match_store(&postgres).await?;
     let engine = Engine::new(settings.clone(), (id, daemon), tiers, postgres, archive, keyring);
     engine.show_alive().await?;
+    if let Some((old, new)) = supervisor.l1_clean_restart() {
+        engine.postgres().note_clean_restart(&old, &new).await?;
+    }
     engine.postgres().add_event_partitions().await?;
     engine.memory.keep_connected().await?;
     if engine.memory.is_untracked() {

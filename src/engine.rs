@@ -23,7 +23,7 @@ pub(crate) use queries::{Stored, parsed};
 
 use crate::{
     agent_id::AgentId,
-    checkpoint::Draft,
+    checkpoint::{Draft, Misfits},
     config::{Settings, Tier},
     error::{Code, Error, Result},
     link::Primaries,
@@ -50,6 +50,7 @@ pub(crate) struct Engine {
     pub(crate) secondary_replaced: AtomicBool,
     /// Held by whatever writes the archive's chains, or checks them.
     pub(crate) archiving: tokio::sync::Mutex<()>,
+    pub(crate) misfits: Misfits,
     /// Work that a shutdown waits for.
     pub(crate) tasks: TaskTracker,
     /// Calls in progress that change something, to which staging gives way.
@@ -124,6 +125,7 @@ impl Engine {
             behind: AtomicBool::new(false),
             secondary_replaced: AtomicBool::new(false),
             archiving: Default::default(),
+            misfits: Misfits::default(),
             tasks: TaskTracker::new(),
             foreground: Counter::default(),
             gates: Mutex::default(),

@@ -77,7 +77,7 @@ impl Code {
     }
 
     pub(crate) fn because(self, detail: impl Display) -> Error {
-        Error { code: self, detail: detail.to_string() }
+        Error { code: self, detail: detail.to_string(), out_of_memory: false }
     }
 }
 
@@ -86,6 +86,7 @@ impl Code {
 pub(crate) struct Error {
     pub(crate) code: Code,
     pub(crate) detail: String,
+    out_of_memory: bool,
 }
 
 impl Error {
@@ -97,6 +98,15 @@ impl Error {
     /// A server has refused a command, with `reply`, because it is not the one primary of all its keys.
     pub(crate) fn moved(server: &str, reply: &str) -> Self {
         Self::unavailable(server, format!("{MOVED} ({reply})"))
+    }
+
+    /// A server has refused a write, with `reply`, because it is at its `maxmemory`.
+    pub(crate) fn out_of_memory(server: &str, reply: impl Display) -> Self {
+        Self { out_of_memory: true, ..Self::unavailable(server, reply) }
+    }
+
+    pub(crate) fn is_out_of_memory(&self) -> bool {
+        self.out_of_memory
     }
 
     /// Whether it is `unavailable` for `server`.

@@ -1,25 +1,32 @@
 //! L1, the agents' working memory: the change feeds, the index of keys, and reading and writing values.
 
 mod expiry;
+mod features;
 mod feed;
 mod index;
 mod instant;
 mod keys;
+mod predecessor;
 mod read;
+mod room;
+mod undo;
 mod untracked;
 mod view;
 mod write;
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
-use futures::future::join_all;
+use futures::future::{join_all, select_all};
 use parking_lot::Mutex;
 
 use feed::Feed;
 use index::Index;
 pub(crate) use instant::Instant;
 pub(crate) use keys::{Key, Keys};
-pub(crate) use read::{Probe, Reading};
+pub(crate) use predecessor::Past;
+pub(crate) use read::{DumpChecksum, Probe, Reading};
+pub(crate) use room::Footprint;
+pub(crate) use undo::{Replaced, Write};
 pub(crate) use view::View;
 pub(crate) use write::{Lifetimes, Writer};
 
@@ -30,12 +37,25 @@ use crate::{
     link::{Layout, Link, Primaries, failed},
 };
 
+/// A write that comes before a restarted server's new feed cannot be told from damage, so the feed is quick to return.
+const RECONNECT_EVERY: Duration = Duration::from_millis(10);
+const RECONNECT_QUICKLY_FOR: Duration = Duration::from_secs(10);
+/// In a cluster, a feed may end with no other to take its place.
+const MAX_ENDED_FEEDS: usize = 16;
+
 pub(crate) struct Memory {
     pub(crate) primaries: Primaries,
     settings: Arc<Settings>,
     deployment: String,
     /// By each primary's address.
     feeds: Mutex<HashMap<String, Arc<Berth>>>,
+    /// The feeds that have dropped, oldest first, until others follow the same keys.
+    ended: Mutex<Vec<EndedFeed>>,
+}
+
+struct EndedFeed {
+    feed: Arc<Feed>,
+    at: std::time::Instant,
 }
 
 /// Where one primary's feed is kept, and replaced when it has dropped.
@@ -53,7 +73,7 @@ impl Berth {
 
 impl Memory {
     pub(crate) fn new(primaries: Primaries, settings: Arc<Settings>, deployment: String) -> Self {
-        Self { primaries, settings, deployment, feeds: Mutex::default() }
+        Self { primaries, settings, deployment, feeds: Mutex::default(), ended: Mutex::default() }
     }
 
     pub(crate) fn key_prefix(&self, agent: &AgentId) -> String {
@@ -82,18 +102,35 @@ impl Memory {
 
     /// Connects the feeds that have dropped, and checks that each still follows the same data. Returns the primaries' `run_id`s.
     pub(crate) async fn keep_connected(&self) -> Result<String> {
+        self.end_deposed_feeds();
         let layout = self.primaries.layout();
-        self.feeds.lock().retain(|address, berth| {
-            let is_primary = layout.primaries.iter().any(|link| link.address() == *address);
-            berth.live().filter(|_| !is_primary).into_iter().for_each(|feed| feed.index.set_broken());
-            is_primary
-        });
         let layout = &*layout;
         let check = |link| async move {
             let feed = self.feed(layout, link).await?;
-            feed.check().await.map(|()| feed.run_id.clone())
+            feed.check().await?;
+            feed.refresh_counts().await.map(|()| feed.run_id.clone())
         };
         Ok(join_all(layout.primaries.iter().map(check)).await.into_iter().collect::<Result<Vec<_>>>()?.join(" "))
+    }
+
+    /// Waits for `period`, or less if a feed drops meanwhile or has just done so.
+    pub(crate) async fn wait_for_a_drop(&self, period: Duration) {
+        let has_just_dropped = self.ended.lock().iter().any(|ended| ended.at.elapsed() < RECONNECT_QUICKLY_FOR);
+        let feeds: Vec<Arc<Feed>> = self.feeds.lock().values().filter_map(|berth| berth.feed.lock().clone()).collect();
+        tokio::time::sleep(RECONNECT_EVERY).await;
+        if has_just_dropped {
+            return;
+        }
+        if feeds.is_empty() {
+            return tokio::time::sleep(period).await;
+        }
+        let drops = feeds.iter().map(|feed| Box::pin(feed.index.until_broken()));
+        let _ = tokio::time::timeout(period, select_all(drops)).await;
+    }
+
+    /// Whether a feed follows the agent's keys on the server `l1_id`. It does no I/O.
+    pub(crate) fn follows(&self, agent: &AgentId, l1_id: &str) -> bool {
+        self.live_feeds().any(|feed| feed.index.covers(agent) && feed.l1_id == l1_id)
     }
 
     /// Drops the feeds, so that every agent is next read from scratch.
@@ -149,9 +186,35 @@ impl Memory {
         if let Some(feed) = berth.live() {
             return Ok(feed);
         }
-        *berth.feed.lock() = None;
-        let feed = Arc::new(Feed::open(self, layout, link).await?);
+        self.end_feed(berth);
+        self.end_deposed_feeds();
+        let slots = layout.slots_of(link);
+        let shares_keys = |ended: &EndedFeed| ended.feed.index.shares_slots(slots.as_deref());
+        let before = self.ended.lock().iter().rfind(|ended| shares_keys(ended)).map(|ended| ended.feed.clone());
+        let feed = Arc::new(Feed::open(self, layout, link, before.as_deref()).await?);
+        self.ended.lock().retain(|ended| !shares_keys(ended));
         *berth.feed.lock() = Some(feed.clone());
         Ok(feed)
+    }
+
+    fn end_deposed_feeds(&self) {
+        let layout = self.primaries.layout();
+        self.feeds.lock().retain(|address, berth| {
+            let is_primary = layout.primaries.iter().any(|link| link.address() == *address);
+            if !is_primary {
+                self.end_feed(berth);
+            }
+            is_primary
+        });
+    }
+
+    fn end_feed(&self, berth: &Berth) {
+        let Some(feed) = berth.feed.lock().take() else { return };
+        feed.index.set_broken();
+        let mut ended = self.ended.lock();
+        if ended.len() == MAX_ENDED_FEEDS {
+            ended.remove(0);
+        }
+        ended.push(EndedFeed { feed, at: std::time::Instant::now() });
     }
 }

@@ -24,7 +24,7 @@ pub(crate) use uploader::Uploader;
 
 use crate::{
     agent_id::AgentId,
-    error::Result,
+    error::{Code, Error, Result},
     format::{Digest, Record, Sealed},
     types::{Kind, Source},
 };
@@ -79,7 +79,7 @@ impl<T> std::ops::IndexMut<Store> for PerStore<T> {
 #[derive(Clone, Debug)]
 pub(crate) struct Owner {
     pub(crate) no: i64,
-    /// Of its row, as last read or saved. Every commit and deletion in PostgreSQL names it, so that one which was
+    /// Of its row, as last read or saved. Every write to PostgreSQL names it, so that one which was
     /// delayed in the network does nothing to newer work.
     version: i64,
     pub(crate) id: AgentId,
@@ -93,6 +93,11 @@ impl Owner {
 
     pub(crate) fn version(&self) -> i64 {
         self.version
+    }
+
+    /// The error for a write that named a version which is no longer the row's.
+    pub(crate) fn overtaken(&self) -> Error {
+        Code::Busy.because(format!("{} was changed in the stores during this call. Retry.", self.id))
     }
 }
 

@@ -10,7 +10,7 @@ use utoipa_axum::routes;
 use super::{
     Routes,
     access::Caller,
-    extract::{Body, Named, Numbered, Query},
+    extract::{Body, Named, Numbered, Query, idempotency_key},
 };
 use crate::{
     error::Result,
@@ -39,8 +39,7 @@ async fn checkpoint(
     headers: HeaderMap,
     Body(request): Body<CheckpointRequest>,
 ) -> Result<(StatusCode, Json<Checkpoint>)> {
-    let key = headers.get("idempotency-key").map(|key| key.as_bytes().to_vec()).filter(|key| !key.is_empty());
-    Ok((StatusCode::CREATED, Json(app.engine.checkpoint(&agent, request, key).await?)))
+    Ok((StatusCode::CREATED, Json(app.engine.checkpoint(&agent, request, idempotency_key(&headers)).await?)))
 }
 
 /// List an agent's checkpoints, newest first
@@ -91,14 +90,16 @@ async fn unpin(
 }
 
 /// Replace an agent's keys with a checkpoint's
-#[utoipa::path(post, path = "/v1/agents/{agent}/restore", tag = "checkpoints", params(Named), request_body = RestoreRequest,
+#[utoipa::path(post, path = "/v1/agents/{agent}/restore", tag = "checkpoints", request_body = RestoreRequest,
+    params(Named, ("Idempotency-Key" = Option<String>, Header, description = "Up to 255 bytes. A repeat with the same key gives the same answer, and changes nothing.")),
     responses((status = 200, description = "L1 holds exactly the checkpoint's keys", body = Recovery)))]
 async fn restore(
     State(app): State<Deployment>,
     Named { agent }: Named,
+    headers: HeaderMap,
     Body(request): Body<RestoreRequest>,
 ) -> Result<Json<Recovery>> {
-    app.engine.restore(&agent, request).await.map(Json)
+    app.engine.restore(&agent, request, idempotency_key(&headers)).await.map(Json)
 }
 
 /// Compare two checkpoints, or one with live memory
@@ -123,14 +124,16 @@ async fn read(
 }
 
 /// Start a new agent from a checkpoint
-#[utoipa::path(post, path = "/v1/agents/{agent}/fork", tag = "history", params(Named), request_body = ForkRequest,
+#[utoipa::path(post, path = "/v1/agents/{agent}/fork", tag = "history", request_body = ForkRequest,
+    params(Named, ("Idempotency-Key" = Option<String>, Header, description = "Up to 255 bytes. A repeat with the same key gives the same answer, and changes nothing.")),
     responses((status = 201, description = "The new agent's keys are in L1, and are its first checkpoint", body = Recovery)))]
 async fn fork(
     State(app): State<Deployment>,
     Named { agent }: Named,
     Extension(caller): Extension<Caller>,
+    headers: HeaderMap,
     Body(request): Body<ForkRequest>,
 ) -> Result<(StatusCode, Json<Recovery>)> {
     caller.ensure_covers(&request.to)?;
-    Ok((StatusCode::CREATED, Json(app.engine.fork(&agent, request).await?)))
+    Ok((StatusCode::CREATED, Json(app.engine.fork(&agent, request, idempotency_key(&headers)).await?)))
 }

@@ -208,3 +208,7 @@ async fn read(request: Request, limit: u64) -> Result<Vec<u8>> {
 pub(super) fn declared_length(headers: &HeaderMap) -> Option<u64> {
     headers.get(header::CONTENT_LENGTH)?.to_str().ok()?.parse().ok()
 }
+
+pub(super) fn idempotency_key(headers: &axum::http::HeaderMap) -> Option<Vec<u8>> {
+    headers.get("idempotency-key").map(|key| key.as_bytes().to_vec()).filter(|key| !key.is_empty())
+}

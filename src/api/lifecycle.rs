@@ -1,12 +1,12 @@
 //! Routes that move agents through their lifecycle.
 
-use axum::{Extension, Json, extract::State};
+use axum::{Extension, Json, extract::State, http::HeaderMap};
 use utoipa_axum::routes;
 
 use super::{
     Routes,
     access::Caller,
-    extract::{Body, Named, Query},
+    extract::{Body, Named, Query, idempotency_key},
 };
 use crate::{
     error::Result,
@@ -32,14 +32,16 @@ async fn pause(
 }
 
 /// Resume an agent after a pause or a crash
-#[utoipa::path(post, path = "/v1/agents/{agent}/resume", tag = "lifecycle", params(Named), request_body = ResumeRequest,
+#[utoipa::path(post, path = "/v1/agents/{agent}/resume", tag = "lifecycle", request_body = ResumeRequest,
+    params(Named, ("Idempotency-Key" = Option<String>, Header, description = "Up to 255 bytes. A repeat with the same key gives the same answer, and changes nothing.")),
     responses((status = 200, description = "The agent is active, and L1 holds its state", body = Recovery)))]
 async fn resume(
     State(app): State<Deployment>,
     Named { agent }: Named,
+    headers: HeaderMap,
     Body(request): Body<ResumeRequest>,
 ) -> Result<Json<Recovery>> {
-    app.engine.resume(&agent, request).await.map(Json)
+    app.engine.resume(&agent, request, idempotency_key(&headers)).await.map(Json)
 }
 
 /// Keep a working agent's keys alive

@@ -76,8 +76,7 @@ impl Engine {
             }
             left.start = month.end;
             if let Some(last) = last {
-                let head = chain.set_head(&Head { last, standing: Progress { until: month.end } }).await?;
-                postgres.note_archived(AUDIT_LOG, 0, last.no, &head).await?;
+                self.set_audit_head(&chain, &Head { last, standing: Progress { until: month.end } }).await?;
             }
         }
         for no in stray.into_iter().filter(|_| repair) {
@@ -86,12 +85,18 @@ impl Engine {
         Ok(copied)
     }
 
+    async fn set_audit_head(&self, chain: &Chain<'_>, head: &Head<Progress>) -> Result<()> {
+        let replaced = self.postgres().archived_head(AUDIT_LOG).await?;
+        let copy = chain.set_head(head).await?;
+        self.postgres().note_audit_archived(replaced.as_deref(), head.last.no, &copy).await
+    }
+
     /// The archive is ahead of `copy`, PostgreSQL's copy of its head, after a kill and after a rebuild.
     async fn end_of_audit_log(&self, chain: &Chain<'_>, copy: Option<Vec<u8>>) -> Result<Option<Head<Progress>>> {
         let known = copy.map(|copy| chain.open_head::<Progress>(&copy)).transpose()?;
         match chain.head().await?.filter(|found| known.as_ref().is_none_or(|known| found.last.no > known.last.no)) {
             Some(found) => {
-                self.postgres().note_archived(AUDIT_LOG, 0, found.last.no, &chain.set_head(&found).await?).await?;
+                self.set_audit_head(chain, &found).await?;
                 Ok(Some(found))
             }
             None => Ok(known),

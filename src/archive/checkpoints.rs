@@ -82,7 +82,7 @@ impl Engine {
         held.ensure_still_held()?;
         let head = chain.set_head(&Head { last, standing }).await?;
         failpoint::reach("archive.headed");
-        self.postgres().note_archived(held.owner().no, version, last.no, &head).await
+        self.postgres().note_archived(held.owner(), version, last.no, &head).await
     }
 
     /// Copies the objects that the archive lacks, which `seen` lists once it is known. The lock keeps a purge from being

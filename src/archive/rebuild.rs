@@ -70,7 +70,7 @@ impl Engine {
         let last_seq = last_seq.max(walked.sound.last().copied().unwrap_or(0));
         if self.secondary().listing(&id).await?.committed < last_seq {
             // Nothing says which numbers were given out after the archive's last.
-            self.postgres().next_seq(&mut held.row, last_seq + JUMP).await?;
+            self.postgres().next_seq(&mut held.row, last_seq + JUMP).await?.ok_or_else(|| held.overtaken())?;
         }
         let (mut seen, mut aged, mut rebuilt) = (HashSet::new(), Vec::new(), 0);
         let mut due: Vec<u64> = walked.sound.into_iter().rev().filter(|seq| *seq > held.row.committed_seq).collect();

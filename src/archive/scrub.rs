@@ -88,9 +88,10 @@ impl Engine {
     }
 
     async fn reseal(&self, chain: &Chain<'_>, agent: i64) -> Result<()> {
-        match chain.reseal(self.postgres().archived_head(agent).await?).await? {
-            Some(copy) => self.postgres().note_resealed(agent, &copy).await,
-            None => Ok(()),
+        let copy = self.postgres().archived_head(agent).await?;
+        match (chain.reseal(copy.clone()).await?, copy) {
+            (Some(resealed), Some(copy)) => self.postgres().note_resealed(agent, &copy, &resealed).await,
+            _ => Ok(()),
         }
     }
 }

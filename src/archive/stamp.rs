@@ -1,6 +1,6 @@
 //! Making sure that the archive is this deployment's, and that neither it nor PostgreSQL has gone back in time.
 
-use std::collections::HashSet;
+use std::{collections::HashSet, sync::atomic::Ordering};
 
 use super::rebuild::Found;
 use crate::{
@@ -41,9 +41,19 @@ impl Engine {
         Ok(())
     }
 
-    /// Whether the archive holds checkpoints that PostgreSQL has never heard of. It is quick while their stamps agree.
-    /// Chains that the archive has lost altogether are forgotten, so that they are written again.
+    /// Whether the archive holds checkpoints that PostgreSQL has never heard of. PostgreSQL keeps the answer.
     pub(crate) async fn archive_is_ahead(&self) -> Result<bool> {
+        let is_ahead = self.look_for_unknown_checkpoints().await?;
+        if is_ahead {
+            self.behind.store(true, Ordering::SeqCst);
+        }
+        self.postgres().note_behind_archive(is_ahead).await?;
+        Ok(is_ahead)
+    }
+
+    /// It is quick while their stamps agree.
+    /// Chains that the archive has lost altogether are forgotten, so that they are written again.
+    async fn look_for_unknown_checkpoints(&self) -> Result<bool> {
         let (stores, postgres) = (&self.stores, self.postgres());
         let Some(stamp) = self.claim_archive(false).await? else { return Ok(false) };
         let (written, mut present) = (postgres.archived_chains().await?, HashSet::new());

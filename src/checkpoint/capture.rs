@@ -2,6 +2,7 @@
 //!
 //! Read the changed keys, pass a barrier, and repeat. A round in which nothing changed is a consistent cut.
 //! If the agent never stops, the last round runs with L1's writers paused, or as one script where that is denied.
+//! Any client can lift a pause, so a pause only makes a steady round likely. It is never the proof of one.
 
 use std::{
     collections::HashSet,
@@ -10,10 +11,12 @@ use std::{
 
 use super::draft::{Revision, in_tree_order};
 use crate::{
+    agent_id::AgentId,
     config::Size,
     engine::Held,
     error::{Code, Error, Result},
-    format::{Digest, NodeRef},
+    failpoint,
+    format::NodeRef,
     memory::{Key, View},
     metrics::METRICS,
     store::Store,
@@ -51,30 +54,54 @@ pub(crate) struct Cut {
 }
 
 /// What one round read.
-#[derive(Default)]
 struct Round {
-    keys: usize,
-    /// The digests of streams and module values, whose changes may go unreported.
-    unreported: Vec<Digest>,
+    /// Leaving out the streams and module values, which every round reads.
+    reported_keys: usize,
+    is_cut: bool,
+}
+
+enum PausedRound {
+    Cut,
+    /// Keys changed although the pause had time left: someone else lifted it.
+    Lifted,
+    RanOut,
+    Denied,
 }
 
 impl Held {
     /// Brings the draft up to date. When it returns, the goal's stores hold every object of the cut.
     pub(crate) async fn capture(&mut self, view: &mut View, goal: Goal) -> Result<Cut> {
-        match Box::pin(self.try_capture(view, goal)).await {
+        let quota = self.engine.settings.quota(self.id().as_str()).filter(|_| goal != Goal::Inspect);
+        let outcome = self.capture_within(view, goal, quota).await;
+        match (outcome, quota) {
+            (Err(too_large), Some(quota)) if too_large.code == Code::TooLarge && self.row.latest.is_some() => {
+                // An agent that was saved over its quota, before that was lowered, must be able to shrink step by step.
+                let saved = self.engine.stored(&self.row, None).await.map_or(0, |latest| latest.record.root.bytes);
+                if saved <= quota.0 {
+                    return Err(too_large);
+                }
+                let outcome = self.capture_within(view, goal, Some(Size(saved))).await;
+                outcome.map_err(|error| if error.code == Code::TooLarge { too_large } else { error })
+            }
+            (outcome, _) => outcome,
+        }
+    }
+
+    async fn capture_within(&mut self, view: &mut View, goal: Goal, quota: Option<Size>) -> Result<Cut> {
+        match Box::pin(self.try_capture(view, goal, quota)).await {
             // Part of the draft is lost from both stores, and the draft has been dropped. L1 still has it all.
-            Err(error) if error.code == Code::Corrupt => Box::pin(self.try_capture(view, goal)).await,
+            Err(error) if error.code == Code::Corrupt => Box::pin(self.try_capture(view, goal, quota)).await,
             outcome => outcome,
         }
     }
 
-    async fn try_capture(&mut self, view: &mut View, goal: Goal) -> Result<Cut> {
-        let quota = self.engine.settings.quota(self.id().as_str()).filter(|_| goal != Goal::Inspect);
+    async fn try_capture(&mut self, view: &mut View, goal: Goal, quota: Option<Size>) -> Result<Cut> {
         if let Some(quota) = quota {
             self.refuse_early(view, quota).await?;
         }
         let mut revision = self.revise(view, goal.stores()).await?;
         let read = self.read_until_steady(view, &mut revision, goal, quota).await;
+        failpoint::reach("capture.read");
         let root = self.finish_revision(view, revision, read).await?;
         if let Some(quota) = quota.filter(|quota| root.bytes > quota.0) {
             return Err(self.over_quota(&text::size(root.bytes), quota));
@@ -94,28 +121,33 @@ impl Held {
             let changed = view.keys().dirty();
             view.lease(&changed).await?;
         }
-        let mut previous: Option<Round> = None;
-        for _ in 0..MAX_OPEN_ROUNDS {
+        for number in 0..MAX_OPEN_ROUNDS {
             let round = self.round(view, revision, quota).await?;
-            // Two streams are read at different instants, so they count only once a second reading agrees.
-            let agreed = round.unreported.len() < 2
-                || previous.as_ref().is_some_and(|previous| previous.unreported == round.unreported);
-            let changed = view.keys().dirty_count();
-            if changed == 0 && agreed {
+            if round.is_cut {
                 return Ok(());
             }
-            if previous.is_some() && changed * 2 >= round.keys.saturating_sub(round.unreported.len()) {
+            if number > 0 && view.keys().dirty_count() * 2 >= round.reported_keys {
                 break;
             }
-            previous = Some(round);
         }
         let limit = self.engine.settings.checkpoint.max_write_pause;
+        let mut was_lifted = false;
         for _ in 0..MAX_PAUSED_ROUNDS {
             match self.paused_round(view, revision, quota, limit.0).await? {
-                Some(true) => return Ok(()),
-                Some(false) => {}
-                None => return self.scripted_rounds(view, revision).await,
+                PausedRound::Cut => return Ok(()),
+                PausedRound::Lifted => was_lifted = true,
+                PausedRound::RanOut => {}
+                PausedRound::Denied => {
+                    static WARNED: std::sync::Once = std::sync::Once::new();
+                    WARNED.call_once(|| tracing::warn!(server = "l1", "it denies CLIENT PAUSE, so an agent that never stops writing is read by a script of up to {MAX_SCRIPTED}"));
+                    return self.scripted_rounds(view, revision, "L1 denies CLIENT PAUSE", "allow that command").await;
+                }
             }
+        }
+        if was_lifted {
+            return self
+                .scripted_rounds(view, revision, "Another client keeps lifting L1's write pause", "retry")
+                .await;
         }
         Err(Code::Busy.because(format!(
             "{} keeps rewriting more than can be read in {limit}. Checkpoint when it is quieter, or raise `checkpoint.max_write_pause`.",
@@ -127,7 +159,7 @@ impl Held {
         let keys = view.keys().take_all(view.now);
         let keys: Vec<Key> = in_tree_order(keys);
         if keys.is_empty() {
-            return Ok(Round::default());
+            return Ok(Round { reported_keys: 0, is_cut: true });
         }
         revision.note_taken(&keys);
         if let Some(quota) = quota {
@@ -144,46 +176,49 @@ impl Held {
             unreported.extend(read?);
             (batch, probes) = (next, probed?);
         }
+        // Streams are read one after another, and their groups move unreported. One alone is read at one instant.
+        let are_together = unreported.len() < 2 || view.are_as_read(&unreported).await?;
         view.barrier().await?;
         view.report_watched(&keys).await?;
-        Ok(Round { keys: keys.len(), unreported })
+        let is_cut = are_together && view.keys().dirty_count() == 0;
+        Ok(Round { reported_keys: keys.len().saturating_sub(unreported.len()), is_cut })
     }
 
-    /// Returns whether the round was a cut: the pause may have run out, or been lifted by someone else.
-    /// `None` if L1 denies the pause.
     async fn paused_round(
         &self,
         view: &mut View,
         revision: &mut Revision,
         quota: Option<Size>,
         limit: Duration,
-    ) -> Result<Option<bool>> {
+    ) -> Result<PausedRound> {
         let _turn = view.turn_to_pause().await;
         let started = Instant::now();
         if !view.pause_writers(limit).await? {
-            return Ok(None);
+            return Ok(PausedRound::Denied);
         }
-        let round = async {
+        let read = async {
             view.barrier().await?;
-            self.round(view, revision, quota).await?;
+            let round = self.round(view, revision, quota).await?;
             // Time does not pause: a large key may expire while it is read.
-            if view.keys().dirty_count() > 0 && started.elapsed() < limit {
-                self.round(view, revision, quota).await?;
-            }
-            Ok(())
+            if !round.is_cut && started.elapsed() < limit { self.round(view, revision, quota).await } else { Ok(round) }
         };
-        let round = round.await;
-        let steady = view.keys().dirty_count() == 0 && started.elapsed() < limit;
+        let round = read.await;
+        let ran_out = started.elapsed() >= limit;
         let lifted = view.unpause_writers().await;
         METRICS.write_pauses.observe(started.elapsed().as_secs_f64());
-        round.and(lifted).map(|()| Some(steady))
+        let is_cut = round?.is_cut;
+        lifted?;
+        Ok(match (is_cut, ran_out) {
+            (true, _) => PausedRound::Cut,
+            (false, true) => PausedRound::RanOut,
+            (false, false) => PausedRound::Lifted,
+        })
     }
 
     /// A script's instant is a cut if no key changed around it but those that it read.
     /// It reads the whole of a small agent, and of a larger one every key that has been seen to change.
-    async fn scripted_rounds(&self, view: &mut View, revision: &mut Revision) -> Result<()> {
-        static WARNED: std::sync::Once = std::sync::Once::new();
-        WARNED.call_once(|| tracing::warn!(server = "l1", "it denies CLIENT PAUSE, so an agent that never stops writing is read by a script of up to {MAX_SCRIPTED}"));
+    /// `why` and `fix` are about the pause that it stands in for.
+    async fn scripted_rounds(&self, view: &mut View, revision: &mut Revision, why: &str, fix: &str) -> Result<()> {
         let (mut changing, mut is_small) = (HashSet::<Key>::new(), true);
         for _ in 0..MAX_SCRIPTED_ROUNDS {
             changing.extend(view.keys().take_all(view.now));
@@ -201,7 +236,7 @@ impl Held {
             }
         }
         Err(Code::Busy.because(format!(
-            "L1 denies CLIENT PAUSE, and {} keeps adding keys or rewriting more than the {MAX_SCRIPTED} that one script may read. Checkpoint when it is quieter, or allow that command.",
+            "{why}, and {} keeps adding keys or rewriting more than the {MAX_SCRIPTED} that one script may read. Checkpoint when it is quieter, or {fix}.",
             self.id()
         )))
     }
@@ -221,10 +256,13 @@ impl Held {
     }
 
     pub(super) fn over_quota(&self, size: &str, quota: Size) -> Error {
-        Code::TooLarge.because(format!(
-            "{} holds {size}, and its limit is {}. Delete keys, leave some out with a policy's `exclude`, or raise `max_bytes`.",
-            self.id(),
-            text::size(quota.0)
-        ))
+        over_quota(self.id(), size, quota)
     }
+}
+
+pub(super) fn over_quota(id: &AgentId, size: &str, quota: Size) -> Error {
+    Code::TooLarge.because(format!(
+        "{id} holds {size}, and its limit is {}. Delete keys, leave some out with a policy's `exclude`, or raise `max_bytes`.",
+        text::size(quota.0)
+    ))
 }

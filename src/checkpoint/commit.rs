@@ -11,7 +11,7 @@ use crate::{
     memory::View,
     store::{
         Filed, Store,
-        postgres::{CheckpointRow, Update},
+        postgres::{CheckpointRow, Trust, Update},
     },
     types::Kind,
 };
@@ -48,7 +48,7 @@ impl Held {
             // PostgreSQL has forgotten a number. Committing past it would hide that it has lost checkpoints too, if it has.
             self.secondary_listing().await?;
         }
-        let seq = self.engine.postgres().next_seq(&mut self.row, marked).await?;
+        let seq = self.engine.postgres().next_seq(&mut self.row, marked).await?.ok_or_else(|| self.overtaken())?;
         let created_at = self.row.now();
         let record = Record {
             agent: self.id().to_string(),
@@ -130,15 +130,23 @@ impl Held {
             tally: tallies[Store::Postgres],
             ..update(&stored.record)
         };
+        let trust = self.row.l1.trust;
+        if cut.goal != Goal::Inspect && trust == Trust::Unchecked {
+            // From here on, the checkpoint is what the keys are checked against.
+            self.row.l1.trust = Trust::Whole;
+        }
         let saved = self.try_save(&update).await;
+        self.may_have_committed = !matches!(saved, Ok(false));
         if !matches!(saved, Ok(true)) {
             self.row.latest = latest;
+            self.row.l1.trust = trust;
             self.draft().tallies[Store::Postgres] = None;
             return saved.map(|_| None);
         }
         failpoint::reach("checkpoint.committed");
         if cut.goal != Goal::Inspect {
             view.keys().checkpointed();
+            view.keys().note_deletions_saved();
             self.draft().staged_bytes = 0;
         }
         if stored.row.in_secondary {

@@ -12,7 +12,7 @@ use crate::{
         Digest, Entry, NodeRef, Sink, Ttl, ValueType,
         tree::{self, Change, Walk},
     },
-    memory::{Key, Probe, Reading, View},
+    memory::{DumpChecksum, Key, Probe, Reading, View},
     store::{PerStore, Plan, Store, Tally, Uploader},
 };
 
@@ -30,6 +30,16 @@ pub(crate) struct Draft {
     /// Compressed bytes staged since the last checkpoint or compaction.
     pub(crate) staged_bytes: u64,
 }
+
+impl Draft {
+    /// Its root, if it was read with the `Keys` of this epoch.
+    pub(super) fn root_in(&self, epoch: u64) -> Option<NodeRef> {
+        self.root.filter(|_| self.epoch == epoch)
+    }
+}
+
+/// The streams and module values that were read. L1 does not report all of their changes.
+pub(super) type Unreported = Vec<(Key, DumpChecksum)>;
 
 /// Keys being read into a draft. Until it is finished the draft stays as it was.
 pub(super) struct Revision {
@@ -60,14 +70,14 @@ impl Revision {
         self.uploader.allowance = Some((bytes.saturating_add(bytes / 100), error));
     }
 
-    /// Reads up to `View::BATCH` keys. Returns the digests of those whose changes L1 does not report.
+    /// Reads up to `View::BATCH` keys. Returns those whose changes L1 does not report.
     pub(super) async fn read(
         &mut self,
         held: &Held,
         view: &View,
         batch: &[Key],
         probes: Vec<Option<Probe>>,
-    ) -> Result<Vec<Digest>> {
+    ) -> Result<Unreported> {
         let readings = view.read(batch, probes, &mut self.uploader).await?;
         self.note(held, view, batch, readings).await
     }
@@ -85,7 +95,7 @@ impl Revision {
         self.note(held, view, keys, readings).await.map(|_| true)
     }
 
-    async fn note(&mut self, held: &Held, view: &View, batch: &[Key], readings: Vec<Reading>) -> Result<Vec<Digest>> {
+    async fn note(&mut self, held: &Held, view: &View, batch: &[Key], readings: Vec<Reading>) -> Result<Unreported> {
         let mut unreported = Vec::new();
         {
             let mut keys = view.keys();
@@ -97,11 +107,11 @@ impl Revision {
                         self.changes.push(Change::remove(name));
                     }
                     Reading::Unsteady => keys.put_back(std::slice::from_ref(key)),
-                    Reading::Value { probe, value, field_expiries } => {
+                    Reading::Value { probe, value, field_expiries, checksum } => {
                         let ttl = keys.observe(key, probe.expiry, view.now, view.active_ttl);
                         let own_expiry = if let Ttl::Own(expiry) = ttl { Some(expiry) } else { None };
                         let is_dump = probe.value_type == ValueType::Dump;
-                        unreported.extend(is_dump.then(|| value.digest()));
+                        unreported.extend(checksum.map(|checksum| (key.clone(), checksum)));
                         // An expired key is reported only once Redis gets round to deleting it.
                         let due = [
                             own_expiry,
@@ -150,7 +160,7 @@ impl Held {
     pub(super) async fn revise(&mut self, view: &View, stores: &'static [Store]) -> Result<Revision> {
         self.load_classes(view).await?;
         let epoch = view.keys().epoch;
-        if self.draft().root.is_none() || self.draft().epoch != epoch {
+        if self.draft().root_in(epoch).is_none() {
             // Every object of a tree built from nothing is looked for in the stores, so their tallies now are a sound start.
             view.keys().start_over();
             *self.draft() = Draft { epoch, ..Draft::default() };

@@ -35,7 +35,7 @@ impl Held {
         }
         if !stored.row.in_secondary {
             stored.row.in_secondary = true;
-            engine.postgres().update_checkpoint(&owner, &stored.row).await?;
+            self.update_checkpoint(&stored.row).await?;
         }
         Ok(())
     }

@@ -2,7 +2,7 @@
 
 use std::{collections::HashSet, sync::Arc};
 
-use super::{Details, Verified};
+use super::{Details, KeyedCall, Verified, fit::Earlier, receipt::Outcome};
 use crate::{
     agent_id::AgentId,
     engine::{Engine, Held, Stored},
@@ -12,9 +12,8 @@ use crate::{
     metrics,
     store::{
         Plan, Store,
-        postgres::{NewEvent, Update},
+        postgres::{NewEvent, Trust, Update},
     },
-    text,
     types::{Kind, Recovery, RestoreRequest, Skipped, Source, State},
 };
 
@@ -27,17 +26,39 @@ pub(crate) struct Restored {
     source: Source,
     pub(crate) skipped: Vec<Skipped>,
     secondary_down: bool,
+    /// False if L1 holds values that differ from the checkpoint, and that could not be checked since its restart.
+    verified: bool,
+    differing_keys: Option<u64>,
 }
 
 impl Restored {
     /// L1 already held the agent's state.
     pub(crate) fn in_place(latest: Stored) -> Self {
-        Self { latest, appended: false, salvage: None, source: Source::L1, skipped: Vec::new(), secondary_down: true }
+        Self {
+            latest,
+            appended: false,
+            salvage: None,
+            source: Source::L1,
+            skipped: Vec::new(),
+            secondary_down: true,
+            verified: true,
+            differing_keys: None,
+        }
+    }
+
+    /// The same where nothing vouches for the keys that differ from the checkpoint, whose number is given if it is known.
+    pub(crate) fn unchecked(latest: Stored, differing_keys: Option<u64>) -> Self {
+        Self { verified: differing_keys == Some(0), differing_keys, ..Self::in_place(latest) }
     }
 }
 
 impl Engine {
-    pub(crate) async fn restore(self: &Arc<Self>, id: &AgentId, request: RestoreRequest) -> Result<Recovery> {
+    pub(crate) async fn restore(
+        self: &Arc<Self>,
+        id: &AgentId,
+        request: RestoreRequest,
+        idempotency_key: Option<Vec<u8>>,
+    ) -> Result<Recovery> {
         let only = match request.from {
             None => None,
             Some(Source::Secondary) => Some(Store::Secondary),
@@ -45,13 +66,17 @@ impl Engine {
             Some(Source::Archive) => Some(Store::Archive),
             Some(Source::L1) => return Err(Code::InvalidRequest.because("A restore writes to L1. Use `secondary`, `postgres` or `archive` for `from`, or call resume to keep what L1 holds.")),
         };
+        let call = KeyedCall::new(idempotency_key, &("restore", request.seq, request.from))?;
         let mut held = self.hold(id).await?;
+        if let Some(answer) = held.earlier_answer(call.as_ref()).await? {
+            return Ok(answer);
+        }
         held.ensure_fence(request.fence)?;
         held.ensure_active()?;
         let mut view = held.view().await?;
         let verified = held.verify(&view, request.seq, only).await?;
         let restored = held.overwrite(&mut view, verified, State::Active).await?;
-        held.hand_over(restored, "restored").await
+        held.hand_over(restored, "restored", call.as_ref()).await
     }
 }
 
@@ -70,25 +95,27 @@ impl Held {
             self.fetcher(Plan::READ_LOCKED).fill(Store::Postgres, record.root, &mut HashSet::new()).await?;
         }
         view.barrier().await?;
+        self.engine.ensure_room(view, &verified).await?;
         let salvage = self.salvage(view, Some(record.root)).await?;
         failpoint::reach("restore.salvaged");
-        self.ensure_room(view, record.root.bytes).await?;
+        let earlier = Earlier {
+            root: self.draft().root.filter(|_| !view.keys().is_empty()),
+            marked: view.marker.map(|marker| marker.seq),
+            read_at: view.now,
+        };
         self.row.restoring = Some(record.seq);
         self.save(Update::default()).await?;
         failpoint::reach("restore.begun");
 
         let (lifetimes, until) = self.lifetimes(view, state, record.cut_at);
         *self.draft() = Default::default();
-        view.barrier().await?;
-        let keys = view.keys().included();
-        view.delete(&keys).await?;
-        drop(keys);
+        view.clear().await?;
         failpoint::reach("restore.cleared");
+        view.wait_for_room(verified.footprint).await?;
         if let Err(error) = verified.write(view, lifetimes).await {
             // Half a checkpoint is of no use, and may be what has filled L1 for every other agent.
-            if view.barrier().await.is_ok() {
-                let written = view.keys().included();
-                let _ = view.delete(&written).await;
+            if view.clear().await.is_ok() && error.is_out_of_memory() {
+                return Err(self.give_up_restore(view, record.root.digest, earlier).await?);
             }
             return Err(error);
         }
@@ -111,19 +138,9 @@ impl Held {
             source: verified.source,
             skipped: verified.skipped,
             secondary_down: verified.secondary_down,
+            verified: true,
+            differing_keys: None,
         })
-    }
-
-    /// Refuses a restore that would take L1 past its `maxmemory`. The draft is what it replaces.
-    async fn ensure_room(&mut self, view: &View, bytes: u64) -> Result<()> {
-        let replaced = self.draft().root.filter(|_| !view.keys().is_empty()).map_or(0, |live| live.bytes);
-        let (info, growth) = (view.info().await?, bytes.saturating_sub(replaced));
-        let (used, limit) = (info.number::<u64>("used_memory"), info.number::<u64>("maxmemory"));
-        if limit == 0 || growth <= limit.saturating_sub(used) {
-            return Ok(());
-        }
-        let (growth, free) = (text::size(growth), text::size(limit.saturating_sub(used)));
-        Err(Code::StoreUnavailable.because(format!("The checkpoint needs {growth} more in L1, which has {free} free. L1 was left alone. Raise `l1.maxmemory`, or purge other agents.")))
     }
 
     /// The TTLs for an agent in `state`, and a time on L1's clock before which no leased key that gets them expires.
@@ -144,27 +161,50 @@ impl Held {
         *self.draft() = Default::default();
         view.keys().reset();
         (self.row.latest, self.row.restoring) = (Some(seq), None);
+        self.row.l1.loss = None;
         self.promise_leases(view, until);
         Ok(())
     }
 
-    /// Commits a recovery that the agent's runtime asked for.
-    pub(crate) async fn hand_over(&mut self, restored: Restored, event: &'static str) -> Result<Recovery> {
-        (self.row.needs_resume, self.row.seen_at) = (false, self.row.now());
-        self.commit_recovery(restored, event).await
+    /// Commits a recovery that the agent's runtime asked for. Its answer tells that runtime of any loss.
+    pub(crate) async fn hand_over(
+        &mut self,
+        restored: Restored,
+        event: &'static str,
+        call: Option<&KeyedCall>,
+    ) -> Result<Recovery> {
+        let outcome = self.raise_fence(&restored);
+        self.row.needs_resume = false;
+        self.row.l1.trust = Trust::Whole;
+        self.row.seen_at = self.row.now();
+        self.row.receipt = call.and_then(|call| call.receipt(Some(&outcome)));
+        self.commit_recovery(restored, outcome, event).await
     }
 
-    /// Commits a recovery, raising the fence, then gives the secondary what it is owed.
-    pub(crate) async fn commit_recovery(&mut self, restored: Restored, event: &'static str) -> Result<Recovery> {
-        let Restored { mut latest, appended, mut salvage, source, skipped, secondary_down } = restored;
+    fn raise_fence(&mut self, restored: &Restored) -> Outcome {
         self.row.fence += 1;
-        let (seq, fence) = (latest.row.seq, self.row.fence);
-        let text = format!("{} was {} from {source} at checkpoint {seq}.", self.id(), event.replace('_', " "));
+        Outcome {
+            source: restored.source,
+            verified: restored.verified,
+            skipped: restored.skipped.clone(),
+            fence: self.row.fence,
+            seq: restored.latest.row.seq,
+            salvage: restored.salvage.as_ref().map(|salvage| salvage.row.seq),
+            may_have_lost_writes: self.row.l1.trust == Trust::MayBeShort,
+            differing_keys: restored.differing_keys,
+        }
+    }
+
+    /// Commits a recovery, then gives the secondary what it is owed.
+    async fn commit_recovery(&mut self, restored: Restored, outcome: Outcome, event: &'static str) -> Result<Recovery> {
+        let Restored { mut latest, appended, mut salvage, source, secondary_down, .. } = restored;
+        let text =
+            format!("{} was {} from {source} at checkpoint {}.", self.id(), event.replace('_', " "), outcome.seq);
         let event = NewEvent::new(event, text)
             .with("source", source)
-            .with("seq", seq)
-            .with("fence", fence)
-            .with("skipped", &skipped);
+            .with("seq", outcome.seq)
+            .with("fence", outcome.fence)
+            .with("skipped", &outcome.skipped);
         self.save(Update { checkpoint: appended.then(|| latest.row.clone()), ..event.into() }).await?;
         failpoint::reach("restore.committed");
         metrics::record_recovery(self.held_for(), source);
@@ -172,16 +212,7 @@ impl Held {
             self.mirror_owed([&mut latest].into_iter().chain(&mut salvage).collect()).await;
         }
         let now = self.row.now();
-        let salvage = salvage.map(|salvage| salvage.describe(now));
-        Ok(Recovery {
-            source,
-            verified: true,
-            degraded: !skipped.is_empty(),
-            skipped,
-            fence,
-            checkpoint: latest.describe(now),
-            salvage,
-        })
+        Ok(outcome.answer(latest.describe(now), salvage.map(|salvage| salvage.describe(now))))
     }
 
     /// Restores an agent unasked, keeping its state. An active one must resume before it goes on, so it is not rolled back unawares.
@@ -195,6 +226,7 @@ impl Held {
         if state != State::Active {
             (self.row.lease_until, self.row.tend_at) = (None, last_look);
         }
-        self.commit_recovery(restored, "auto_restored").await.map(drop)
+        let outcome = self.raise_fence(&restored);
+        self.commit_recovery(restored, outcome, "auto_restored").await.map(drop)
     }
 }

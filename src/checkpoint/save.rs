@@ -4,14 +4,14 @@ use std::{sync::Arc, time::Instant};
 
 use base64::{Engine as _, engine::general_purpose::STANDARD};
 
-use super::{Details, Goal};
+use super::{Details, Goal, capture::over_quota};
 use crate::{
     agent_id::AgentId,
     config::Tier,
     engine::{Engine, Held, Stored, parsed},
     error::{Code, Error, Result},
     format::{NodeRef, Record},
-    memory::View,
+    memory::{Replaced, View, Write},
     metrics::{self, METRICS},
     store::postgres::Update,
     text,
@@ -20,7 +20,7 @@ use crate::{
 
 pub(crate) const MAX_TEXT_BYTES: usize = 64 << 10;
 pub(crate) const MAX_METADATA_BYTES: usize = 1 << 20;
-const MAX_IDEMPOTENCY_KEY_BYTES: usize = 255;
+pub(super) const MAX_IDEMPOTENCY_KEY_BYTES: usize = 255;
 /// One attempt for each store that may have lost objects, and one more.
 const MAX_ATTEMPTS: usize = 3;
 
@@ -61,7 +61,7 @@ impl Engine {
         let writes = write.into_iter().map(decode_write).collect::<Result<Vec<_>>>()?;
         let details = Details { kind: Kind::Manual, subtask, metadata, pinned: pin, idempotency_key, allow_degraded };
 
-        let mut held = self.hold_for_checkpoint(id, allow_empty || !writes.is_empty()).await?;
+        let mut held = self.hold_to_write(id, &writes, allow_empty).await?;
         let stored = match held.replay(&details).await? {
             Some(mut earlier) => {
                 // The first call may have done without the secondary, and this one asks for both stores.
@@ -73,14 +73,20 @@ impl Engine {
             None => {
                 let events = held.admit(fence)?;
                 let mut view = held.view().await?;
-                held.ensure_intact(&view)?;
-                if !writes.is_empty() {
-                    view.write_strings(&writes).await?;
-                    view.barrier().await?;
+                held.ensure_told(&view)?;
+                let replaced = if writes.is_empty() { None } else { Some(view.write_strings(&writes).await?) };
+                let take = async {
+                    if replaced.is_some() {
+                        view.barrier().await?;
+                    }
+                    held.row.seen_at = held.row.now();
+                    let update = |_: &Record| Update { events: events.clone(), ..Update::default() };
+                    held.take(&mut view, &details, allow_empty, update).await
+                };
+                match (take.await, &replaced) {
+                    (Err(error), Some(replaced)) => return Err(held.undo_write(&writes, replaced, error).await),
+                    (outcome, _) => outcome?,
                 }
-                held.row.seen_at = held.row.now();
-                held.take(&mut view, &details, allow_empty, |_| Update { events: events.clone(), ..Update::default() })
-                    .await?
             }
         };
         let checkpoint = stored.describe(held.row.now());
@@ -93,15 +99,29 @@ impl Engine {
 
     /// Locks an agent that is about to be checkpointed. A new one with nothing to save is refused, and leaves no trace.
     pub(crate) async fn hold_for_checkpoint(self: &Arc<Self>, id: &AgentId, allow_empty: bool) -> Result<Held> {
+        self.hold_to_write(id, &[], allow_empty).await
+    }
+
+    /// The same before `writes`. A new agent is also refused if they alone are over its quota.
+    async fn hold_to_write(self: &Arc<Self>, id: &AgentId, writes: &[Write], allow_empty: bool) -> Result<Held> {
         if self.settings.is_volatile(id.as_str()) {
             return Err(Code::Volatile.because(format!(
                 "A policy makes {id} volatile, so it is never stored. Change the policy, or use another id."
             )));
         }
-        match allow_empty {
-            true => self.hold_or_add(id, std::future::ready(Ok(()))).await,
-            false => self.hold_if_it_has_keys(id, || self.empty_state(id)).await,
-        }
+        let may_add = async {
+            let sizes: Vec<u64> =
+                writes.iter().filter_map(|(key, value)| Some((key.len() + value.as_ref()?.len()) as u64)).collect();
+            let bytes: u64 = sizes.iter().sum();
+            if let Some(quota) = self.settings.quota(id.as_str()).filter(|quota| bytes > quota.0) {
+                return Err(over_quota(id, &format!("at least {}", text::size(bytes)), quota));
+            }
+            if allow_empty || !sizes.is_empty() || self.memory.view(id).await?.has_keys().await? {
+                return Ok(());
+            }
+            Err(self.empty_state(id))
+        };
+        self.hold_or_add(id, may_add).await
     }
 
     fn empty_state(&self, id: &AgentId) -> Error {
@@ -112,7 +132,7 @@ impl Engine {
     }
 }
 
-fn decode_write((key, value): (String, Option<String>)) -> Result<(String, Option<Vec<u8>>)> {
+fn decode_write((key, value): (String, Option<String>)) -> Result<Write> {
     match value.map(|value| STANDARD.decode(value)).transpose() {
         Ok(value) => Ok((key, value)),
         Err(_) => Err(Code::InvalidRequest
@@ -121,6 +141,24 @@ fn decode_write((key, value): (String, Option<String>)) -> Result<(String, Optio
 }
 
 impl Held {
+    /// Takes back the `write` of a call that has failed with `error`, and returns the error to answer with.
+    /// If that cannot be done the answer is an outage, so that a refusal always means that nothing has changed.
+    async fn undo_write(&self, writes: &[Write], replaced: &Replaced, error: Error) -> Error {
+        if self.may_have_committed {
+            return error;
+        }
+        let memory = &self.engine.memory;
+        let undo = || async {
+            let view = memory.glance(self.id()).await?;
+            self.ensure_still_held()?;
+            view.undo_strings(writes, replaced).await
+        };
+        match memory.primaries.patiently(undo).await {
+            Err(outage) if !error.is_ours() => outage,
+            _ => error,
+        }
+    }
+
     /// The checkpoint that an earlier call with the same `Idempotency-Key` took.
     async fn replay(&self, details: &Details) -> Result<Option<Stored>> {
         let Some(key) = details.idempotency_key.as_ref().filter(|_| self.row.latest.is_some()) else { return Ok(None) };
@@ -163,6 +201,7 @@ impl Held {
         for _ in 0..MAX_ATTEMPTS {
             let cut = self.capture(view, goal).await?;
             self.ensure_intact(view)?;
+            self.ensure_none_evicted(view, cut.root).await?;
             if cut.root.keys == 0 && !allow_empty {
                 return Err(self.engine.empty_state(self.id()));
             }

@@ -1,6 +1,6 @@
 //! Reading some of an agent's keys from the first source that can vouch for them. It changes nothing in L1, and never guesses.
 
-use std::sync::Arc;
+use std::{collections::HashMap, sync::Arc};
 
 use bytes::Bytes;
 
@@ -8,11 +8,14 @@ use super::values::{Choice, ensure_few, render};
 use crate::{
     agent_id::AgentId,
     engine::{Engine, marker_loss},
-    error::{Code, Result},
-    format::{Record, ValueType},
+    error::{Code, Error, Result},
+    format::{Digest, Entry, Record, ValueType, tree},
     memory::{Instant, Key, View},
     metrics::METRICS,
-    store::{Fetcher, Owner, Plan, Store, postgres::AgentRow},
+    store::{
+        Fetcher, Owner, Plan, Store,
+        postgres::{AgentRow, L1Check, Trust},
+    },
     text,
     types::{AgentState, Encoding, Kind, Origin, Skipped, Source},
 };
@@ -37,6 +40,8 @@ struct Read<'a> {
     keys: Vec<Key>,
     encoding: Encoding,
     answer: AgentState,
+    /// The type and the digest of each value in the answer.
+    given: HashMap<Key, (ValueType, Digest)>,
 }
 
 impl Engine {
@@ -49,7 +54,7 @@ impl Engine {
         ensure_few(keys.len(), MAX_KEYS)?;
         keys.sort();
         keys.dedup();
-        let mut read = Read { engine: self, id, keys, encoding, answer: AgentState::default() };
+        let mut read = Read { engine: self, id, keys, encoding, answer: AgentState::default(), given: HashMap::new() };
         let known = async {
             self.ensure_not_behind()?;
             match self.postgres().agent(id).await?.filter(|row| row.latest.is_some()) {
@@ -76,7 +81,11 @@ impl Read<'_> {
     async fn with_postgres(&mut self, row: &AgentRow, latest: &Record, mirrored: bool) -> Result<()> {
         if row.restoring.is_some() {
             self.skip(Source::L1, "a restore of it is not finished");
-        } else if self.l1(if row.is_working() { Proof::Marker(latest) } else { Proof::Digest(latest) }).await? {
+        } else if row.is_working() {
+            if self.working_l1(row, latest).await? {
+                return Ok(());
+            }
+        } else if self.l1(Proof::Digest(latest)).await? {
             return Ok(());
         }
         let plan = if mirrored { Plan::FASTEST } else { Plan::READ };
@@ -84,6 +93,45 @@ impl Read<'_> {
             self.skip(Source::Secondary, format!("it does not hold checkpoint {}", latest.seq));
         }
         self.stores(row.owner.clone(), latest, plan).await.map(drop)
+    }
+
+    /// Returns whether L1 answered for an agent that is at work.
+    async fn working_l1(&mut self, row: &AgentRow, latest: &Record) -> Result<bool> {
+        let check = match self.current_check(row).await {
+            Ok(L1Check { loss: Some(reason), .. }) | Err(Error { detail: reason, .. }) => {
+                self.skip(Source::L1, reason);
+                return Ok(false);
+            }
+            Ok(check) => check,
+        };
+        if !self.l1(Proof::Marker(latest)).await? {
+            return Ok(false);
+        }
+        if check.trust != Trust::Whole {
+            self.answer.verified = self.is_as_saved(row, latest).await.unwrap_or(false);
+        }
+        Ok(true)
+    }
+
+    /// What is known of the agent's keys on the server that holds them now. Only a new check takes the agent's lock.
+    async fn current_check(&self, row: &AgentRow) -> Result<L1Check> {
+        let memory = &self.engine.memory;
+        let view = memory.primaries.patiently(|| memory.glance(self.id)).await?;
+        if row.l1.is_current(view.l1_id(), view.evictions) {
+            return Ok(row.l1.clone());
+        }
+        let mut held = self.engine.hold(self.id).await?;
+        held.view().await?;
+        Ok(held.row.l1.clone())
+    }
+
+    /// Whether the answer so far is what the checkpoint holds.
+    async fn is_as_saved(&self, row: &AgentRow, latest: &Record) -> Result<bool> {
+        let keys: Vec<&[u8]> = self.keys.iter().map(|key| &key[..]).collect();
+        let saved = tree::find(&self.engine.reader(row), latest.root, &keys).await?;
+        let is_given =
+            |entry: &Entry| self.given.get(&entry.key[..]) == Some(&(entry.value_type, entry.value.digest()));
+        Ok(saved.len() == self.given.len() && saved.iter().all(is_given))
     }
 
     /// The secondary's committed records stand in for the authority, and failing those the archive's.
@@ -131,6 +179,7 @@ impl Read<'_> {
     fn give(&mut self, key: &[u8], value_type: ValueType, content: &Bytes) -> Result<()> {
         self.answer.values.insert(text::escaped(key), render(value_type, content, self.encoding)?);
         self.answer.types.insert(text::escaped(key), value_type.to_string());
+        self.given.insert(key.into(), (value_type, Digest::of(content)));
         Ok(())
     }
 
@@ -139,7 +188,7 @@ impl Read<'_> {
         let instant = match self.proven_instant(proof).await {
             Ok(Ok(instant)) => instant,
             Err(error) if error.code == Code::TooLarge => return Err(error),
-            Ok(Err(reason)) | Err(crate::error::Error { detail: reason, .. }) => {
+            Ok(Err(reason)) | Err(Error { detail: reason, .. }) => {
                 self.skip(Source::L1, reason);
                 return Ok(false);
             }

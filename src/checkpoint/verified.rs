@@ -9,7 +9,7 @@ use crate::{
     engine::{Held, Stored},
     error::{Code, Error, Result},
     format::{self, Piece},
-    memory::{Lifetimes, View, Writer},
+    memory::{Footprint, Lifetimes, View, Writer},
     metrics::METRICS,
     store::{Fetcher, Plan, Store, postgres::CheckpointRow},
     types::{Skipped, Source},
@@ -26,6 +26,8 @@ pub(crate) struct Verified {
     pub(crate) stored: Stored,
     pub(crate) source: Source,
     pub(crate) skipped: Vec<Skipped>,
+    /// About how many bytes it takes in L1.
+    pub(super) footprint: u64,
     /// The secondary did not answer, so there is no point in asking it again during this call.
     pub(super) secondary_down: bool,
     fetcher: Arc<Fetcher>,
@@ -99,7 +101,7 @@ impl Held {
 
     async fn read_through(&mut self, view: &View, mut stored: Stored, only: Option<Store>) -> Result<Verified> {
         if stored.record_is_copy {
-            self.engine.postgres().update_checkpoint(self.owner(), &stored.row).await?;
+            self.update_checkpoint(&stored.row).await?;
         }
         let (seq, stores) = (stored.row.seq, &self.engine.stores);
         if only == Some(Store::Archive) && stores.archived_record(self.id(), seq).await?.is_none() {
@@ -126,9 +128,13 @@ impl Held {
             .and_then(|kib| KEPT_KIB.try_acquire_many(kib).ok())
             .map(|permit| (Vec::new(), permit));
         let (mut batches, mut trial) = (format::contents(fetcher.clone(), root), Writer::new(view, Lifetimes::Held(1)));
+        let mut footprint = Footprint::default();
         while let Some(pieces) = batches.try_next().await? {
             trial.try_dumps(&pieces).await?;
-            kept.iter_mut().zip([pieces]).for_each(|((kept, _), pieces)| kept.push(pieces));
+            footprint.add(&pieces);
+            if let Some((kept, _)) = &mut kept {
+                kept.push(pieces);
+            }
         }
         let findings = fetcher.findings();
         if findings.repaired > 0 {
@@ -141,12 +147,12 @@ impl Held {
         }
         let source = findings.source().into();
         let secondary_down = secondary_down || findings.unreachable[Store::Secondary].is_some();
-        Ok(Verified { stored, source, skipped, secondary_down, fetcher, kept })
+        Ok(Verified { stored, source, skipped, footprint: footprint.bytes, secondary_down, fetcher, kept })
     }
 
     /// Why the secondary cannot serve this checkpoint, if it cannot, and whether that is because it is down.
     /// A record that it should have and lacks is noted as owed.
-    async fn secondary_record_fault(&self, stored: &mut Stored) -> Result<(Option<Error>, bool)> {
+    async fn secondary_record_fault(&mut self, stored: &mut Stored) -> Result<(Option<Error>, bool)> {
         let seq = stored.row.seq;
         if !stored.row.is_mirrored(self.row.now()) {
             let why = if stored.row.secondary_until > self.row.now() {
@@ -170,7 +176,7 @@ impl Held {
         };
         METRICS.consistency_errors.inc();
         stored.row.in_secondary = false;
-        self.engine.postgres().update_checkpoint(self.owner(), &stored.row).await?;
+        self.update_checkpoint(&stored.row).await?;
         Ok((Some(fault), false))
     }
 

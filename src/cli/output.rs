@@ -147,7 +147,11 @@ pub(super) fn recovery(recovery: &Recovery) -> String {
                 .unwrap_or_default(),
         ),
     ];
-    fields(head.into_iter().chain(skipped(&recovery.skipped)))
+    let lost = recovery.may_have_lost_writes.then(|| "writes since the checkpoint may have been lost".to_owned());
+    let differing = recovery.differing_keys.filter(|count| *count > 0);
+    let differing = differing.map(|count| format!("{count} of its keys differ from the checkpoint, unchecked"));
+    let warnings = lost.into_iter().chain(differing).map(|warning| ("warning", warning));
+    fields(head.into_iter().chain(warnings).chain(skipped(&recovery.skipped)))
 }
 
 pub(super) fn skipped(all: &[Skipped]) -> impl Iterator<Item = (&'static str, String)> {

@@ -144,7 +144,7 @@ async fn watch_l1(engine: Arc<Engine>, mut starting: Option<Starting>) {
             healed = Some(run_id);
         }
         drop(starting.take());
-        sleep(WATCH_EVERY).await;
+        engine.memory.wait_for_a_drop(WATCH_EVERY).await;
     }
 }
 

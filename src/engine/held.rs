@@ -10,7 +10,7 @@ use crate::{
     memory::View,
     store::{
         Fetcher, Owner, Plan,
-        postgres::{AgentRow, Update},
+        postgres::{AgentRow, CheckpointRow, Trust, Update},
     },
     types::{Agent, State},
 };
@@ -19,6 +19,8 @@ pub(crate) struct Held {
     pub(crate) engine: Arc<Engine>,
     pub(crate) row: AgentRow,
     pub(super) lock: Lock,
+    /// A checkpoint has been sent to PostgreSQL under this lock, and is not known to have been refused.
+    pub(crate) may_have_committed: bool,
 }
 
 impl Drop for Held {
@@ -32,7 +34,7 @@ impl Drop for Held {
 
 impl Held {
     pub(super) fn new(engine: Arc<Engine>, row: AgentRow, lock: Lock) -> Self {
-        Self { engine, row, lock }
+        Self { engine, row, lock, may_have_committed: false }
     }
 
     pub(crate) fn id(&self) -> &AgentId {
@@ -77,9 +79,12 @@ impl Held {
         self.lock.asked_at.elapsed()
     }
 
-    pub(crate) async fn view(&self) -> Result<View> {
-        let view = self.engine.memory.view(self.id()).await?;
-        self.ensure_still_held().map(|()| view)
+    /// The agent's keys. If L1 has been replaced or has evicted keys, it checks them first, which may commit the row.
+    pub(crate) async fn view(&mut self) -> Result<View> {
+        let mut view = self.engine.memory.view(self.id()).await?;
+        self.ensure_still_held()?;
+        self.check_continuity(&mut view).await?;
+        Ok(view)
     }
 
     pub(crate) fn fetcher(&self, plan: Plan) -> Fetcher {
@@ -122,7 +127,7 @@ impl Held {
         let latest = self.row.latest?;
         match self.row.restoring {
             Some(_) => Some("a restore of it was interrupted".to_owned()),
-            None => marker_loss(view.marker.map(|marker| marker.seq), latest),
+            None => self.row.l1.loss.clone().or_else(|| marker_loss(view.marker.map(|marker| marker.seq), latest)),
         }
     }
 
@@ -131,6 +136,15 @@ impl Held {
             "it was restored after L1 lost some of it, or was imported, and has not been resumed since".to_owned()
         });
         self.loss(view).or(rolled_back).map_or(Ok(()), |why| Err(self.needs_resume(&why)))
+    }
+
+    /// For the agent's own calls: it must also have been told of any unsaved writes that may be gone.
+    pub(crate) fn ensure_told(&self, view: &View) -> Result<()> {
+        self.ensure_intact(view)?;
+        if self.row.l1.trust == Trust::MayBeShort {
+            return Err(self.needs_resume("L1 may have lost some of what it wrote since its last checkpoint"));
+        }
+        Ok(())
     }
 
     pub(crate) fn needs_resume(&self, why: &str) -> Error {
@@ -157,8 +171,14 @@ impl Held {
         if self.try_save(&update).await? { Ok(()) } else { Err(self.overtaken()) }
     }
 
+    /// Commits all that can change in a checkpoint's row.
+    pub(crate) async fn update_checkpoint(&mut self, row: &CheckpointRow) -> Result<()> {
+        let updated = self.engine.postgres().update_checkpoint(&mut self.row.owner, row).await?;
+        if updated { Ok(()) } else { Err(self.overtaken()) }
+    }
+
     pub(crate) fn overtaken(&self) -> Error {
-        Code::Busy.because(format!("{} was changed in the stores during this call. Retry.", self.id()))
+        self.owner().overtaken()
     }
 }
 

@@ -121,15 +121,21 @@ impl Engine {
         }
     }
 
-    async fn hand_to(&self, asker: &str, id: &AgentId) -> Result<()> {
+    async fn hand_to(self: &Arc<Self>, asker: &str, id: &AgentId) -> Result<()> {
         let lock = self.lock(id).await?;
         let row = self.row(id).await?;
-        if row.holder.as_ref() == Some(&self.presence.id) {
-            *lock.gate.left_at_fence.lock() = Some(row.fence);
-            self.enrolled.lock().remove(id);
-            self.postgres().move_agent(id, Some(&self.presence.id), asker, false).await?;
+        if row.holder.as_ref() != Some(&self.presence.id) {
+            return Ok(());
         }
-        Ok(())
+        let mut held = Held::new(self.clone(), row, lock);
+        let has_moved = held.row.l1.id.as_ref().is_some_and(|checked_on| !self.memory.follows(id, checked_on));
+        if has_moved && held.row.is_working() && !held.lock.gate.was_away() && self.ensure_not_behind().is_ok() {
+            // Only this daemon has the draft that can show the keys to be whole. If this fails, the other does without.
+            let _ = held.view().await;
+        }
+        *held.lock.gate.left_at_fence.lock() = Some(held.row.fence);
+        self.enrolled.lock().remove(id);
+        self.postgres().move_agent(id, Some(&self.presence.id), asker, false).await
     }
 }
 

@@ -126,7 +126,7 @@ impl Engine {
             state: life.state,
             key_prefix: self.memory.key_prefix(&row.owner.id),
             fence: row.fence,
-            needs_resume: row.needs_resume || row.restoring.is_some(),
+            needs_resume: row.must_resume(),
             latest: match latest {
                 Some(latest) => self.describe_row(row, latest).await,
                 None => None,

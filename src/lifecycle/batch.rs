@@ -33,7 +33,7 @@ impl Engine {
         let request = &ResumeRequest { force: request.force, ..ResumeRequest::default() };
         Ok(self
             .batch(ids, |id, item| async move {
-                Ok(BatchItem { resumed: Some(self.resume(&id, request.clone()).await?), ..item })
+                Ok(BatchItem { resumed: Some(self.resume(&id, request.clone(), None).await?), ..item })
             })
             .await)
     }

@@ -62,7 +62,8 @@ impl Held {
 
     pub(crate) async fn finish_interrupted(&mut self) -> Result<()> {
         if self.row.restoring.is_some() && matches!(self.state(), State::Active | State::Paused) {
-            self.restore_unasked(&mut self.view().await?).await?;
+            let mut view = self.view().await?;
+            self.restore_unasked(&mut view).await?;
         }
         self.settle().await
     }
@@ -97,6 +98,6 @@ impl Held {
         row.in_secondary = row.is_mirrored(now);
         row.secondary_until = self.row.life.purge_at.unwrap_or(now).max(row.secondary_until);
         self.engine.secondary().keep(self.id(), row.filing(), (row.secondary_until - now).num_milliseconds()).await?;
-        self.engine.postgres().update_checkpoint(self.owner(), &row).await
+        self.update_checkpoint(&row).await
     }
 }

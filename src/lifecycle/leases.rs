@@ -34,7 +34,9 @@ impl Engine {
     pub(crate) async fn heartbeat(self: &Arc<Self>, id: &AgentId, fence: Option<u64>) -> Result<Agent> {
         let mut held = self.hold_or_add(id, std::future::ready(Ok(()))).await?;
         let events = held.admit(fence)?;
-        held.beat(events).await?;
+        let view = held.view().await?;
+        held.ensure_told(&view)?;
+        held.beat(&view, events).await?;
         held.describe().await
     }
 
@@ -47,7 +49,9 @@ impl Engine {
         }
         let mut held = self.hold_if_it_has_keys(id, || unknown_agent(id)).await?;
         held.ensure_active()?;
-        held.beat(Vec::new()).await
+        let view = held.view().await?;
+        held.ensure_intact(&view)?;
+        held.beat(&view, Vec::new()).await
     }
 
     /// Visits the agents whose leases are due, for ever.
@@ -113,7 +117,11 @@ impl Engine {
         agents.retain(|id| self.is_enrolled(id));
         self.visit(agents, "checkpoint by policy", |held| {
             Box::pin(async move {
-                if held.state() == State::Active { held.autosave(&mut held.view().await?, kind).await } else { Ok(()) }
+                if held.state() != State::Active {
+                    return Ok(());
+                }
+                let mut view = held.view().await?;
+                held.autosave(&mut view, kind).await
             })
         })
         .await;
@@ -131,14 +139,12 @@ impl Held {
         self.ensure_active().map(|()| Vec::new())
     }
 
-    async fn beat(&mut self, events: Vec<NewEvent>) -> Result<()> {
-        let view = self.view().await?;
-        self.ensure_intact(&view)?;
-        self.load_classes(&view).await?;
+    async fn beat(&mut self, view: &View, events: Vec<NewEvent>) -> Result<()> {
+        self.load_classes(view).await?;
         view.classify_changes(true).await?;
         self.row.seen_at = self.row.now();
-        self.note_leases(&view, true).await?;
-        if !view.set_marker(None, self.row.latest, self.lease_horizon(&view)).await? {
+        self.note_leases(view, true).await?;
+        if !view.set_marker(None, self.row.latest, self.lease_horizon(view)).await? {
             return Err(self.needs_resume("its leases lapsed"));
         }
         self.save(Update { events, ..Update::default() }).await
@@ -184,14 +190,16 @@ impl Held {
     }
 
     async fn tend(&mut self) -> Result<()> {
-        self.row.tend_at = None;
-        if self.state() == State::Paused && self.row.restoring.is_none() {
-            self.salvage_unsaved(&mut self.view().await?).await?;
-        }
         if self.state() != State::Active {
+            self.row.tend_at = None;
+            if self.state() == State::Paused && self.row.restoring.is_none() {
+                let mut view = self.view().await?;
+                self.salvage_unsaved(&mut view).await?;
+            }
             return self.save(Update::default()).await;
         }
         let mut view = self.view().await?;
+        self.row.tend_at = None;
         self.load_classes(&view).await?;
         let lapsed = view.marker.is_none() && self.row.lease_until.is_none_or(|until| until <= self.row.now());
         let intact = self.loss(&view).is_none();

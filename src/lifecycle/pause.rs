@@ -81,7 +81,7 @@ impl Held {
             .pause(self.row.now(), note.clone(), &self.engine.settings.lifecycle)
             .ok_or_else(|| self.wrong_state())?;
         let mut view = self.view().await?;
-        self.ensure_intact(&view)?;
+        self.ensure_told(&view)?;
         let by = note.by.as_ref().map(|by| format!(" by {}", text::shortened(by, 100))).unwrap_or_default();
         let reason =
             note.reason.as_ref().map(|reason| format!(": {}", text::shortened(reason, 500))).unwrap_or_default();

@@ -4,30 +4,45 @@ use std::sync::Arc;
 
 use crate::{
     agent_id::AgentId,
-    checkpoint::{Goal, Restored},
+    checkpoint::{Goal, KeyedCall, Restored},
     engine::{Engine, Held, Stored},
     error::{Code, Result},
     failpoint,
     format::{self, NodeRef, tree::Walk},
     memory::{Lifetimes, View},
-    store::{Plan, postgres::Update},
+    store::{
+        Plan,
+        postgres::{Trust, Update},
+    },
     types::{Recovery, ResumeRequest, Skipped, Source, State},
 };
 
 impl Engine {
-    pub(crate) async fn resume(self: &Arc<Self>, id: &AgentId, request: ResumeRequest) -> Result<Recovery> {
+    pub(crate) async fn resume(
+        self: &Arc<Self>,
+        id: &AgentId,
+        request: ResumeRequest,
+        idempotency_key: Option<Vec<u8>>,
+    ) -> Result<Recovery> {
+        let call = KeyedCall::new(idempotency_key, &("resume", request.seq, request.force))?;
         let mut held = self.hold(id).await?;
+        if let Some(answer) = held.earlier_answer(call.as_ref()).await? {
+            return Ok(answer);
+        }
         held.ensure_fence(request.fence)?;
         let life = held.row.life.resume(request.force).ok_or_else(|| held.wrong_state())?;
+        if held.row.latest.is_none() {
+            held.tell_of_loss_without_checkpoint().await?;
+        }
         let row = self.checkpoint_row(&held.row, None).await?;
-        let mut view = held.view().await?;
+        let mut view = held.fresh_view().await?;
         let in_place = match self.open(held.owner(), row).await {
             _ if request.seq.is_some() => Err("a checkpoint was named".to_owned()),
-            Ok(latest) => held.resume_in_place(&mut view, &latest).await?.map(|()| latest),
+            Ok(latest) => held.resume_in_place(&mut view, latest).await?,
             Err(error) => Err(format!("it cannot be checked: {error}")),
         };
         let restored = match in_place {
-            Ok(latest) => Restored::in_place(latest),
+            Ok(restored) => restored,
             Err(reason) => {
                 let verified = held.verify(&view, request.seq.or(held.row.restoring), None).await?;
                 let mut restored = held.overwrite(&mut view, verified, State::Active).await?;
@@ -37,27 +52,59 @@ impl Engine {
         };
         failpoint::reach("resume.ready");
         (held.row.life, held.row.unsettled) = (life, false);
-        held.hand_over(restored, "resumed").await
+        held.hand_over(restored, "resumed", call.as_ref()).await
     }
 }
 
 impl Held {
+    /// A view that has been checked against the latest count of evictions too.
+    async fn fresh_view(&mut self) -> Result<View> {
+        let mut view = self.view().await?;
+        view.count_evictions().await?;
+        view.barrier().await?;
+        self.check_continuity(&mut view).await?;
+        Ok(view)
+    }
+
+    /// An agent with no checkpoint has nothing to resume from. If it may have lost writes, the refusal tells it so, once.
+    async fn tell_of_loss_without_checkpoint(&mut self) -> Result<()> {
+        self.fresh_view().await?;
+        if self.row.l1.trust != Trust::MayBeShort {
+            return Ok(());
+        }
+        self.row.l1.trust = Trust::Whole;
+        self.save(Update::default()).await?;
+        Err(Code::NotFound.because(format!(
+            "{} has no checkpoint, and L1 may have lost some of what it wrote. Check its keys or start afresh, then take one.",
+            self.id()
+        )))
+    }
+
     /// Makes L1's keys the agent's working state, or says why they cannot be trusted.
-    async fn resume_in_place(&mut self, view: &mut View, latest: &Stored) -> Result<Result<(), String>> {
+    async fn resume_in_place(&mut self, view: &mut View, latest: Stored) -> Result<Result<Restored, String>> {
         if self.row.restoring.is_some() {
             return Ok(Err("a restore of it was interrupted".to_owned()));
         }
         if latest.record.root.keys > 0 && !view.has_keys().await? {
             return Ok(Err("it holds none of the agent's keys".to_owned()));
         }
-        if self.row.is_working() { self.keep_newer_work(view).await } else { self.wake(view, latest).await }
+        if !self.row.is_working() {
+            return Ok(self.wake(view, &latest).await?.map(|()| Restored::in_place(latest)));
+        }
+        if let Some(loss) = self.loss(view) {
+            return Ok(Err(loss));
+        }
+        let restored = if self.row.l1.trust == Trust::Whole {
+            Restored::in_place(latest)
+        } else {
+            let differing_keys = self.count_differing(view, latest.record.root).await?;
+            Restored::unchecked(latest, differing_keys)
+        };
+        Ok(self.keep_newer_work(view).await?.map(|()| restored))
     }
 
     /// The marker proves that L1 holds everything up to the latest checkpoint, so whatever differs is newer work.
     async fn keep_newer_work(&mut self, view: &mut View) -> Result<Result<(), String>> {
-        if let Some(loss) = self.loss(view) {
-            return Ok(Err(loss));
-        }
         let until = view.now + view.active_ttl;
         self.load_classes(view).await?;
         view.classify_changes(true).await?;

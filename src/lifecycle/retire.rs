@@ -11,7 +11,7 @@ use crate::{
     failpoint,
     life::Life,
     metrics,
-    store::postgres::{NewEvent, Update},
+    store::postgres::{L1Check, NewEvent, Update},
     types::{Agent, Kind, State},
 };
 
@@ -48,13 +48,14 @@ impl Held {
             .complete(self.row.now(), &self.engine.settings.lifecycle)
             .ok_or_else(|| self.wrong_state())?;
         let mut view = self.view().await?;
-        self.ensure_intact(&view)?;
+        self.ensure_told(&view)?;
         let text = format!("{} is complete. Its checkpoints will be purged on {}.", self.id(), date(life.purge_at));
         let event = NewEvent::new("completed", text).with("purge_at", life.purge_at);
         let started = Instant::now();
         let unsaved = !self.engine.settings.is_volatile(self.id().as_str()) && {
             let cut = self.capture(&mut view, Goal::Checkpoint).await?;
             self.ensure_intact(&view)?;
+            self.ensure_none_evicted(&mut view, cut.root).await?;
             self.is_unsaved(cut.root).await?
         };
         (self.row.life, self.row.lease_until, self.row.tend_at) = (life, None, None);
@@ -76,6 +77,8 @@ impl Held {
         (row.life, row.fence, row.unsettled, row.needs_resume) =
             (Life::plain(State::Purged), row.fence + 1, true, false);
         (row.latest, row.restoring, row.lease_until, row.tend_at) = (None, None, None, None);
+        row.l1 = L1Check::default();
+        row.receipt = None;
         let text =
             format!("{} was purged {why}. Its keys and checkpoints are deleted; its audit log stays.", self.id());
         self.save(Update::from(NewEvent::new("purged", text).with("fence", self.row.fence))).await?;
@@ -90,6 +93,7 @@ impl Held {
         engine.postgres().purge(self.owner()).await?;
         failpoint::reach("purge.postgres_erased");
         self.ensure_still_held()?;
+        let id = self.id().clone();
         let l1 = async {
             let mut view = self.view().await?;
             let keys = view.keys().all();
@@ -99,9 +103,9 @@ impl Held {
             view.keys().checkpointed();
             view.prune().await
         };
-        let archive = engine.erase_archived(self.id());
+        let archive = engine.erase_archived(&id);
         let (secondary, l1, l2, archive) =
-            tokio::join!(engine.secondary().purge(self.id()), l1, engine.erase_cache(self.id()), archive);
+            tokio::join!(engine.secondary().purge(&id), l1, engine.erase_cache(&id), archive);
         failpoint::reach("purge.erased");
         secondary.and(l1).and(l2).and(archive)
     }

@@ -72,6 +72,10 @@ impl Connection {
         Ok(Info::parse(&self.query::<String>(&redis::cmd("INFO")).await?))
     }
 
+    pub(crate) async fn info_section(&self, section: &str) -> Result<Info> {
+        Ok(Info::parse(&self.query::<String>(redis::cmd("INFO").arg(section)).await?))
+    }
+
     /// Goes through the keys that are `parts` with anything between one part and the next.
     pub(crate) fn scan(&self, parts: &[&str]) -> Scan<'_> {
         let literal = |text: &&str| {
@@ -131,7 +135,13 @@ fn is_redirection(error: &ServerError) -> bool {
 
 /// The error for a command that a server has refused.
 pub(crate) fn refused(tier: Tier, error: &ServerError) -> Error {
-    if is_redirection(error) { Error::moved(tier.title(), error.code()) } else { failed(tier, error) }
+    if is_redirection(error) {
+        Error::moved(tier.title(), error.code())
+    } else if error.code() == "OOM" {
+        Error::out_of_memory(tier.title(), error)
+    } else {
+        failed(tier, error)
+    }
 }
 
 /// What an outcome says of the server. A connection that was closed says nothing: a proxy may have done it.

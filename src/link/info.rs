@@ -19,7 +19,7 @@ const FULLEST: &str = "fullest";
 pub(crate) struct Info(HashMap<String, String>);
 
 impl Info {
-    pub(super) fn parse(text: &str) -> Self {
+    pub(crate) fn parse(text: &str) -> Self {
         let fields = text.lines().filter_map(|line| line.split_once(':'));
         Self(fields.map(|(name, value)| (name.to_owned(), value.to_owned())).collect())
     }
@@ -72,6 +72,17 @@ impl Info {
 
     pub(crate) fn keys_without_ttl(&self) -> u64 {
         self.key_count().saturating_sub(self.keyspace("expires="))
+    }
+
+    /// Whether any hash has a field with a TTL. Redis and Valkey each have their own word for it.
+    pub(crate) fn has_expiring_fields(&self) -> bool {
+        self.keyspace("subexpiry=") + self.keyspace("keys_with_volatile_items=") > 0
+    }
+
+    /// The commands that `INFO commandstats` counts as run, without their subcommands.
+    pub(crate) fn commands_run(&self) -> Vec<&str> {
+        let run = self.0.iter().filter(|(_, counts)| !counts.starts_with("calls=0,"));
+        run.filter_map(|(name, _)| name.strip_prefix("cmdstat_")?.split('|').next()).collect()
     }
 
     fn keyspace(&self, count: &str) -> u64 {

@@ -83,8 +83,13 @@ impl Engine {
     /// Sets or clears `behind`, and fails if it is set.
     pub(crate) async fn check_not_behind(&self) -> Result<()> {
         let ahead = self.agents_ahead(false).await?;
-        // Nothing waits for an archive that is down. Each run of the archiving looks again before it writes.
-        let archive_ahead = self.stores.archive.is_set() && self.archive_is_ahead().await.unwrap_or(false);
+        let archive_ahead = self.stores.archive.is_set()
+            && match self.archive_is_ahead().await {
+                Ok(is_ahead) => is_ahead,
+                // Nothing waits for an archive that is down, so what it last showed stands.
+                // Each run of the archiving looks again before it writes.
+                Err(_) => self.postgres().was_behind_archive().await?,
+            };
         self.behind.store(!ahead.is_empty() || archive_ahead, Ordering::SeqCst);
         // Those that PostgreSQL has forgotten too: their leases must be kept until it is rebuilt.
         let known = self.postgres().agents_to_enrol(&self.presence.id).await?;

@@ -53,7 +53,7 @@ impl Held {
                 if !engine.stores.keyring.is_current(&stored.row.record) {
                     (stored.row.record, stored.row.in_secondary) =
                         (engine.stores.keyring.encode(&stored.record), false);
-                    engine.postgres().update_checkpoint(self.owner(), &stored.row).await?;
+                    self.update_checkpoint(&stored.row).await?;
                     rewritten += 1;
                 }
                 self.mirror(&mut stored, &mut in_secondary).await?;

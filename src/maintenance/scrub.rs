@@ -97,7 +97,7 @@ impl Held {
     async fn scrub_checkpoint(&mut self, row: CheckpointRow, checked: &mut Checked, repaired: &mut u64) -> Result<()> {
         let mut stored = self.engine.open(self.owner(), row).await?;
         if stored.record_is_copy {
-            self.engine.postgres().update_checkpoint(self.owner(), &stored.row).await?;
+            self.update_checkpoint(&stored.row).await?;
             *repaired += 1;
         }
         let mirrored = stored.row.is_mirrored(self.row.now());

@@ -110,7 +110,7 @@ impl View {
         lifetimes: Lifetimes,
     ) -> Result<bool> {
         let mut all_found = true;
-        for batch in expiries.chunks(KEYS_PER_CALL).filter(|_| self.feed.has_field_ttls) {
+        for batch in expiries.chunks(KEYS_PER_CALL).filter(|_| self.feed.has_field_ttls()) {
             let mut pipeline = redis::pipe();
             for (field, expiry) in batch {
                 let ttl = lifetimes.of(crate::format::Ttl::Own(*expiry));

@@ -1,40 +1,77 @@
 //! The connection on which a primary of L1 reports each changed key. It lives and dies with its index: a dropped feed has lost events.
 
-use std::sync::Arc;
+use std::{
+    io::ErrorKind,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, AtomicU64, Ordering},
+    },
+    time::Duration,
+};
 
 use redis::{PushInfo, PushKind, Value};
 
-use super::{Index, Memory};
+use super::{
+    Index, Memory,
+    features::{self, FieldTtls},
+    predecessor::Predecessor,
+};
 use crate::{
     config::Tier,
     error::{Error, Result},
     link::{self, Connection, Layout, Link, failed},
 };
 
+/// A dying process closes its connections and its listening socket in no set order.
+const DEATH_CHECKS: usize = 5;
+const DEATH_CHECK_EVERY: Duration = Duration::from_millis(10);
+
 pub(super) struct Feed {
+    pub(super) link: Link,
     /// Carries reads only: a write would block it under `CLIENT PAUSE`, when barriers must pass.
     pub(super) connection: Connection,
     pub(super) index: Arc<Index>,
     /// False if the server denies `CLIENT TRACKING`. Keys are then found by scans, and any may have changed.
     pub(super) is_tracked: bool,
     pub(super) run_id: String,
+    /// The `run_id` and the stamp: it changes with the process, and when a lone server is emptied.
+    pub(super) l1_id: String,
+    /// The server that held these keys before, if this daemon knew one.
+    pub(super) predecessor: Option<Arc<Predecessor>>,
+    /// Clients may have written between the start of the server and that of the feed.
+    pub(super) may_have_missed_writes: bool,
+    /// Set once the server's death has closed the connection.
+    has_died: Arc<AtomicBool>,
+    /// How many keys the server has evicted, as last asked.
+    evictions: AtomicU64,
     /// Its key and its value. In a cluster it lies in a slot of its own, and there is no `SWAPDB` to guard against.
     pub(super) stamp: Option<(String, String)>,
-    pub(super) has_field_ttls: bool,
-    /// `CLIENT UNPAUSE` ends every pause, so only one capture may hold one.
+    field_ttls: FieldTtls,
+    /// Set once a server that denies reading field TTLs is seen to hold some.
+    hides_field_ttls: AtomicBool,
+    /// `CLIENT UNPAUSE` ends every pause, so this daemon's captures take turns.
     pub(super) write_pause: Arc<tokio::sync::Mutex<()>>,
     /// The version of the layout that the index follows, and the slots gained whose keys are still to be listed.
     followed: tokio::sync::Mutex<(u64, Vec<usize>)>,
 }
 
 impl Feed {
-    pub(super) async fn open(memory: &Memory, layout: &Layout, link: &Link) -> Result<Self> {
+    /// `before` is the feed that last followed these keys.
+    pub(super) async fn open(memory: &Memory, layout: &Layout, link: &Link, before: Option<&Self>) -> Result<Self> {
         let prefix = memory.settings.prefix(Tier::L1);
         let (index, start) =
             (Arc::new(Index::new(memory.settings.clone(), layout.slots_of(link))), format!("{prefix}:"));
         let reports = index.clone();
+        let has_died = Arc::new(AtomicBool::new(false));
+        let death = Death {
+            has_died: has_died.clone(),
+            attached_at: memory.settings.tier(Tier::L1).url.is_some().then(|| link.address()),
+        };
         // This runs in the connection's own task, so a report is in the index before any later reply is delivered.
-        let connection = link.subscribe(move |push| -> Result<(), ()> {
+        let connection = link.subscribe(move |push: PushInfo| -> Result<(), ()> {
+            if push.kind == PushKind::Disconnection {
+                death.confirm();
+            }
             receive(&reports, push);
             Ok(())
         });
@@ -44,23 +81,62 @@ impl Feed {
         if info.text("role") != "master" {
             return Err(Error::moved(Tier::L1.title(), info.text("role")));
         }
+        let may_have_missed_writes = features::may_have_taken_writes(&connection).await?;
         let stamp = memory.primaries.claim(prefix, &memory.deployment).await?;
-        let known: Result<Vec<Value>> = connection.query(redis::cmd("COMMAND").arg(&["INFO", "HPEXPIRETIME"])).await;
-        let has_field_ttls = known.is_ok_and(|known| known.first().is_some_and(|command| *command != Value::Nil));
+        let field_ttls = features::field_ttls(&connection, &format!("{start}absent")).await?;
         let mut scan = connection.scan(&[&start, ""]);
         while let Some(keys) = scan.next().await? {
             keys.iter().for_each(|key| index.report(key, None));
         }
+        let run_id = info.text("run_id").to_owned();
+        let l1_id = if layout.is_cluster() { run_id.clone() } else { format!("{run_id} {stamp}") };
+        let predecessor = match before {
+            Some(before) if before.l1_id == l1_id => before.predecessor.clone(),
+            Some(before) => Some(Arc::new(Predecessor::of(before, &info).await)),
+            None => None,
+        };
         Ok(Self {
+            link: link.clone(),
             connection,
             index,
             is_tracked,
-            run_id: info.text("run_id").to_owned(),
+            run_id,
+            l1_id,
+            predecessor,
+            may_have_missed_writes,
+            has_died,
+            evictions: AtomicU64::new(info.number("evicted_keys")),
             stamp: (!layout.is_cluster()).then(|| (link::stamp_key(prefix), stamp)),
-            has_field_ttls,
+            field_ttls,
+            hides_field_ttls: AtomicBool::new(field_ttls == FieldTtls::Denied && info.has_expiring_fields()),
             write_pause: Arc::default(),
             followed: (layout.version, Vec::new()).into(),
         })
+    }
+
+    /// Whether it reported every write up to the death of its server.
+    pub(super) fn saw_its_server_die(&self) -> bool {
+        self.is_tracked && self.has_died.load(Ordering::SeqCst)
+    }
+
+    /// Whether to read and write the TTLs of hashes' fields. Where that is denied, the attempt fails and says so.
+    pub(super) fn has_field_ttls(&self) -> bool {
+        self.field_ttls == FieldTtls::Readable || self.hides_field_ttls.load(Ordering::Relaxed)
+    }
+
+    pub(super) fn evictions(&self) -> u64 {
+        self.evictions.load(Ordering::SeqCst)
+    }
+
+    /// Asks the server for the counts that show what it does not report.
+    pub(super) async fn refresh_counts(&self) -> Result<()> {
+        let stats = self.connection.info_section("stats").await?;
+        self.evictions.store(stats.number("evicted_keys"), Ordering::SeqCst);
+        if self.field_ttls == FieldTtls::Denied {
+            let keyspace = self.connection.info_section("keyspace").await?;
+            self.hides_field_ttls.store(keyspace.has_expiring_fields(), Ordering::Relaxed);
+        }
+        Ok(())
     }
 
     /// Makes the index cover the slots that the server has in `layout`, unless it follows a later one.
@@ -94,6 +170,30 @@ impl Feed {
         };
         self.index.set_broken();
         outcome
+    }
+}
+
+/// Tells the death of a server from the loss of a connection to it.
+struct Death {
+    has_died: Arc<AtomicBool>,
+    /// The address of an attached server. Nothing stands between a supervised one and the daemon.
+    attached_at: Option<String>,
+}
+
+impl Death {
+    /// Call it when the server's end has closed the connection. If the same process answers later, the mark is never read.
+    fn confirm(&self) {
+        let Some(address) = self.attached_at.clone() else { return self.has_died.store(true, Ordering::SeqCst) };
+        let has_died = self.has_died.clone();
+        tokio::spawn(async move {
+            for _ in 0..DEATH_CHECKS {
+                let attempt = tokio::time::timeout(DEATH_CHECK_EVERY * 10, tokio::net::TcpStream::connect(&address));
+                if matches!(attempt.await, Ok(Err(error)) if error.kind() == ErrorKind::ConnectionRefused) {
+                    return has_died.store(true, Ordering::SeqCst);
+                }
+                tokio::time::sleep(DEATH_CHECK_EVERY).await;
+            }
+        });
     }
 }
 

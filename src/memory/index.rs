@@ -1,12 +1,10 @@
 //! Every agent's keys in one primary of L1, as the feed and its first scan reported them.
 
-use std::sync::{
-    Arc,
-    atomic::{AtomicBool, Ordering},
-};
+use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 use parking_lot::Mutex;
+use tokio_util::sync::CancellationToken;
 
 use super::keys::Keys;
 use crate::{
@@ -20,7 +18,7 @@ const SEPARATOR: &[u8] = b":working:";
 pub(crate) struct Index {
     settings: Arc<Settings>,
     agents: Mutex<Agents>,
-    broken: AtomicBool,
+    broken: CancellationToken,
 }
 
 #[derive(Default)]
@@ -29,6 +27,8 @@ struct Agents {
     changed: HashSet<AgentId>,
     /// In a cluster, whether it covers each slot.
     slots: Option<Vec<bool>>,
+    /// The slots that have migrated to its server since it began.
+    gained: HashSet<usize>,
 }
 
 impl Agents {
@@ -39,7 +39,7 @@ impl Agents {
 
 impl Index {
     pub(super) fn new(settings: Arc<Settings>, slots: Option<Vec<bool>>) -> Self {
-        Self { settings, agents: Mutex::new(Agents { slots, ..Agents::default() }), broken: AtomicBool::new(false) }
+        Self { settings, agents: Mutex::new(Agents { slots, ..Agents::default() }), broken: CancellationToken::new() }
     }
 
     pub(super) fn covers(&self, agent: &AgentId) -> bool {
@@ -56,15 +56,37 @@ impl Index {
         }
         let gained =
             agents.slots.iter().flatten().zip(before).enumerate().filter(|(_, (now, before))| **now && !before);
-        gained.map(|(slot, _)| slot).collect()
+        let gained: Vec<usize> = gained.map(|(slot, _)| slot).collect();
+        agents.gained.extend(&gained);
+        gained
+    }
+
+    pub(super) fn has_gained(&self, agent: &AgentId) -> bool {
+        self.agents.lock().gained.contains(&slot_of(agent.as_str().as_bytes()))
+    }
+
+    pub(super) fn slots(&self) -> Option<Vec<bool>> {
+        self.agents.lock().slots.clone()
+    }
+
+    /// Outside a cluster, every server has the same keys.
+    pub(super) fn shares_slots(&self, others: Option<&[bool]>) -> bool {
+        match (&self.agents.lock().slots, others) {
+            (Some(ours), Some(others)) => ours.iter().zip(others).any(|(ours, theirs)| *ours && *theirs),
+            _ => true,
+        }
     }
 
     pub(super) fn set_broken(&self) {
-        self.broken.store(true, Ordering::SeqCst);
+        self.broken.cancel();
     }
 
     pub(super) fn is_broken(&self) -> bool {
-        self.broken.load(Ordering::SeqCst)
+        self.broken.is_cancelled()
+    }
+
+    pub(super) async fn until_broken(&self) {
+        self.broken.cancelled().await;
     }
 
     /// Notes that a key, given by its full name, may have changed. `at` is `None` for a key that the scan found.

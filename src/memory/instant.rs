@@ -3,14 +3,14 @@
 use bytes::Bytes;
 
 use super::{
-    Key, Probe, Reading, View,
+    DumpChecksum, Key, Probe, Reading, View,
     expiry::expiry_of,
     read::{FieldExpiries, encode, unexpected},
     view::marked_seq,
 };
 use crate::{
     error::Result,
-    format::{Blob, Object, ValueType},
+    format::{Object, ValueType},
     link::script,
 };
 
@@ -58,12 +58,27 @@ pub(crate) struct Whole {
 
 impl Whole {
     pub(crate) fn into_reading(self, objects: &mut Vec<Object>) -> Reading {
-        let value = Blob::write(self.content, objects);
-        self.field_expiries.finish(self.probe, value, objects)
+        self.field_expiries.finish_whole(self.probe, self.content, objects)
     }
 }
 
 impl View {
+    /// Whether these streams and module values are all, at one instant, as they were when each was read.
+    pub(crate) async fn are_as_read(&self, read: &[(Key, DumpChecksum)]) -> Result<bool> {
+        const COMPARE: &str = "#!lua flags=no-writes
+            for i, key in ipairs(KEYS) do
+                local dump = redis.call('DUMP', key)
+                if not dump or string.sub(dump, -8) ~= ARGV[i] then return 0 end
+            end
+            return 1";
+        let names: Vec<Vec<u8>> = read.iter().map(|(key, _)| self.name(key)).collect();
+        let mut call = script(COMPARE, &names);
+        for (_, checksum) in read {
+            call.arg(&checksum[..]);
+        }
+        self.connection.query(&call).await
+    }
+
     /// `None` if the keys take more than about `limit` bytes.
     pub(crate) async fn read_instant(&self, keys: &[Key], limit: u64) -> Result<Option<Instant>> {
         let mut size = keys.len() as u64 * KEY_COST;
@@ -79,7 +94,7 @@ impl View {
         let names = [vec![self.marker_key.clone().into_bytes()], self.names(keys)].concat();
         // The size of a collection is an estimate, so the script counts too.
         let read: Option<(Option<Vec<u8>>, Vec<Reply>)> =
-            self.connection.query(script(READ, &names).arg(self.feed.has_field_ttls).arg(limit)).await?;
+            self.connection.query(script(READ, &names).arg(self.feed.has_field_ttls()).arg(limit)).await?;
         let Some((marker, replies)) = read else { return Ok(None) };
         if replies.len() != keys.len() {
             return Err(unexpected());

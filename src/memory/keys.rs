@@ -72,6 +72,12 @@ pub(crate) struct Keys {
     pub(crate) new_bytes: u64,
     /// Keys that staging has taken and not finished storing.
     pub(crate) being_staged: usize,
+    /// How many keys have been found gone.
+    deletions: u64,
+    /// That count at the last checkpoint, if this index saw one and the keys have not been replaced since.
+    deletions_when_saved: Option<u64>,
+    /// That count when evictions were last looked for, if they have been.
+    deletions_when_checked: Option<u64>,
 }
 
 impl Keys {
@@ -91,6 +97,9 @@ impl Keys {
             unsaved_since: None,
             new_bytes: 0,
             being_staged: 0,
+            deletions: 0,
+            deletions_when_saved: None,
+            deletions_when_checked: None,
         }
     }
 
@@ -105,6 +114,54 @@ impl Keys {
     /// Whether L1 could differ from the latest checkpoint.
     pub(crate) fn may_be_unsaved(&self) -> bool {
         self.unsaved_since.is_some() || !self.dirty.is_empty() || !self.recheck.is_empty()
+    }
+
+    /// Whether a draft may hold any of the keys.
+    pub(super) fn is_drafted(&self) -> bool {
+        self.slots.values().any(|slot| slot.drafted)
+    }
+
+    /// Whether any key has been written since it was read, or is of a type whose writes may go unreported.
+    pub(crate) fn has_unread_writes(&self) -> bool {
+        !self.dirty.is_empty() || self.recheck.values().any(|from| *from == 0)
+    }
+
+    /// Whether the key could differ at `now` from what was last read.
+    pub(crate) fn may_have_changed(&self, key: &[u8], now: i64) -> bool {
+        self.dirty.contains(key) || self.recheck.get(key).is_some_and(|from| *from <= now)
+    }
+
+    /// Whether the key, or a field of it, has a TTL of its own.
+    pub(crate) fn can_expire(&self, key: &[u8]) -> bool {
+        self.recheck.contains_key(key)
+    }
+
+    /// Whether the feed has reported a write of this key, which exists.
+    pub(crate) fn was_written(&self, key: &[u8]) -> bool {
+        self.slots.get(key).is_some_and(|slot| !slot.scanned)
+    }
+
+    pub(crate) fn has_seen_deletions(&self) -> bool {
+        self.deletions > 0
+    }
+
+    /// Whether a key may have been deleted since the last checkpoint.
+    pub(crate) fn may_have_deleted_keys(&self) -> bool {
+        self.deletions_when_saved != Some(self.deletions)
+    }
+
+    /// Whether a key may have gone since evictions were last looked for.
+    pub(crate) fn may_have_been_evicted(&self) -> bool {
+        self.deletions_when_checked != Some(self.deletions)
+    }
+
+    pub(crate) fn note_evictions_checked(&mut self) {
+        self.deletions_when_checked = Some(self.deletions);
+    }
+
+    /// A checkpoint has been committed, and the marker comes after every deletion so far.
+    pub(crate) fn note_deletions_saved(&mut self) {
+        self.deletions_when_saved = Some(self.deletions);
     }
 
     pub(crate) fn contains(&self, key: &[u8]) -> bool {
@@ -167,6 +224,7 @@ impl Keys {
             .values_mut()
             .for_each(|slot| (slot.class, slot.expiry_checked, slot.backoff) = (Class::Unseen, false, 0));
         (self.floor, self.hinted, self.unsaved_since) = (NEVER, false, None);
+        self.deletions_when_saved = None;
     }
 
     pub(crate) fn checkpointed(&mut self) {
@@ -228,6 +286,7 @@ impl Keys {
 
     /// A read found that the key does not exist.
     pub(crate) fn gone(&mut self, key: &Key) {
+        self.deletions += 1;
         self.recheck.remove(key);
         if !self.dirty.contains(key) {
             self.slots.remove(key);
@@ -259,6 +318,7 @@ impl Keys {
     /// Forgets a key found not to exist, unless it has been reported or taken since `take_maybe_dead`.
     pub(super) fn bury(&mut self, key: &Key) {
         if self.slots.get(key).is_some_and(|slot| slot.existence_checked && !slot.drafted) {
+            self.deletions += 1;
             self.slots.remove(key);
             self.dirty.remove(key);
         }

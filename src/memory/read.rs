@@ -1,5 +1,6 @@
 //! Reading values from L1 into their canonical bytes: small ones many at a time, large ones in pieces.
 
+use bytes::Bytes;
 use redis::{Cmd, FromRedisValue, Value};
 
 use super::{Key, View, expiry::expiry_of, view::KEYS_PER_CALL};
@@ -50,8 +51,13 @@ pub(crate) enum Reading {
         value: Blob,
         /// With the earliest of them.
         field_expiries: Option<(Blob, i64)>,
+        /// Of a stream or a module value.
+        checksum: Option<DumpChecksum>,
     },
 }
+
+/// The CRC-64 with which the bytes of `DUMP` end.
+pub(crate) type DumpChecksum = [u8; 8];
 
 /// Hash fields and their expiries, in the stored form.
 #[derive(Default)]
@@ -163,7 +169,7 @@ impl View {
                 Some(Value::BulkString(content)) => Some(content),
                 Some(Value::Array(items)) if !items.is_empty() => {
                     let items: Vec<Vec<u8>> = parse(Value::Array(items))?;
-                    if probe.value_type == ValueType::Hash && self.feed.has_field_ttls {
+                    if probe.value_type == ValueType::Hash && self.feed.has_field_ttls() {
                         let mut fields: Vec<&[u8]> = items.iter().step_by(2).map(Vec::as_slice).collect();
                         fields.sort_unstable();
                         self.read_field_expiries(&self.name(&keys[*index]), &fields, &mut expiries).await?;
@@ -172,10 +178,11 @@ impl View {
                 }
                 _ => None,
             };
-            readings[*index] = content.map_or(if retyped { Reading::Unsteady } else { Reading::Gone }, |content| {
-                let value = Blob::write(content.into(), &mut objects);
-                expiries.finish(*probe, value, &mut objects)
-            });
+            readings[*index] = match content {
+                Some(content) => expiries.finish_whole(*probe, content.into(), &mut objects),
+                None if retyped => Reading::Unsteady,
+                None => Reading::Gone,
+            };
         }
         sink.put(objects).await
     }
@@ -193,7 +200,7 @@ impl View {
         }
         let mut objects = Vec::new();
         let blob = value.writer.finish(&mut objects);
-        let reading = expiries.finish(probe, blob, &mut objects);
+        let reading = expiries.finish(probe, blob, None, &mut objects);
         sink.put(objects).await?;
         Ok(reading)
     }
@@ -271,7 +278,7 @@ impl View {
             let mut content = Vec::new();
             names.iter().zip(&values).for_each(|(field, value)| Element::Field(field, value).encode(&mut content));
             value.push(&content).await?;
-            if self.feed.has_field_ttls {
+            if self.feed.has_field_ttls() {
                 self.read_field_expiries(name, &names, expiries).await?;
             }
         }
@@ -321,12 +328,22 @@ impl FieldExpiries {
         }
     }
 
-    pub(super) fn finish(self, probe: Probe, value: Blob, objects: &mut Vec<format::Object>) -> Reading {
-        Reading::Value {
-            probe,
-            value,
-            field_expiries: self.earliest.map(|earliest| (Blob::write(self.encoded.into(), objects), earliest)),
-        }
+    /// The reading of a value that came in one piece.
+    pub(super) fn finish_whole(self, probe: Probe, content: Bytes, objects: &mut Vec<format::Object>) -> Reading {
+        let checksum = content.last_chunk().copied().filter(|_| probe.value_type == ValueType::Dump);
+        let value = Blob::write(content, objects);
+        self.finish(probe, value, checksum, objects)
+    }
+
+    fn finish(
+        self,
+        probe: Probe,
+        value: Blob,
+        checksum: Option<DumpChecksum>,
+        objects: &mut Vec<format::Object>,
+    ) -> Reading {
+        let field_expiries = self.earliest.map(|earliest| (Blob::write(self.encoded.into(), objects), earliest));
+        Reading::Value { probe, value, field_expiries, checksum }
     }
 }
 

@@ -13,7 +13,7 @@ use crate::{
     agent_id::AgentId,
     config::Tier,
     error::{Error, Result},
-    link::{Connection, Info, script},
+    link::{Connection, script},
 };
 
 /// The most keys in one command or script, so that other clients of L1 wait about a millisecond at most.
@@ -39,6 +39,8 @@ pub(crate) struct View {
     pub(crate) now: i64,
     /// As of the last barrier.
     pub(crate) marker: Option<Marker>,
+    /// How many keys the server had evicted, at some time before the last barrier or as of `count_evictions`.
+    pub(crate) evictions: u64,
 }
 
 impl View {
@@ -46,6 +48,7 @@ impl View {
         let namespace = memory.settings.namespace(Tier::L1, agent.as_str());
         Self {
             keys: feed.index.keys(agent),
+            evictions: feed.evictions(),
             feed,
             connection,
             key_prefix: memory.key_prefix(agent),
@@ -61,9 +64,20 @@ impl View {
         self.keys.lock()
     }
 
-    /// Of the server that holds the agent's keys.
-    pub(crate) async fn info(&self) -> Result<Info> {
-        self.connection.info().await
+    /// Names the server that holds the agent's keys. It changes when that is restarted, replaced or emptied.
+    pub(crate) fn l1_id(&self) -> &str {
+        &self.feed.l1_id
+    }
+
+    /// Whether clients may have written to the server between its start and that of the feed.
+    pub(crate) fn may_have_missed_writes(&self) -> bool {
+        self.feed.may_have_missed_writes
+    }
+
+    pub(crate) async fn count_evictions(&mut self) -> Result<()> {
+        self.feed.refresh_counts().await?;
+        self.evictions = self.feed.evictions();
+        Ok(())
     }
 
     pub(super) fn name(&self, key: &[u8]) -> Vec<u8> {
@@ -138,27 +152,25 @@ impl View {
         }
     }
 
+    pub(crate) async fn delete_marker(&mut self) -> Result<()> {
+        self.marker = None;
+        self.connection.query(redis::cmd("DEL").arg(&self.marker_key)).await
+    }
+
     /// Deletes the marker, then the keys.
-    pub(crate) async fn delete(&self, keys: &[Key]) -> Result<()> {
-        self.connection.query::<()>(redis::cmd("DEL").arg(&self.marker_key)).await?;
+    pub(crate) async fn delete(&mut self, keys: &[Key]) -> Result<()> {
+        self.delete_marker().await?;
         for batch in keys.chunks(KEYS_PER_CALL) {
             self.connection.query::<()>(redis::cmd("UNLINK").arg(self.names(batch))).await?;
         }
         Ok(())
     }
 
-    /// Sets or deletes string keys in one transaction.
-    pub(crate) async fn write_strings(&self, writes: &[(String, Option<Vec<u8>>)]) -> Result<()> {
-        let mut transaction = redis::pipe();
-        for (key, value) in writes {
-            match value {
-                Some(value) => {
-                    transaction.cmd("SET").arg(self.name(key.as_bytes())).arg(&value[..]).arg("PX").arg(self.active_ttl)
-                }
-                None => transaction.cmd("UNLINK").arg(self.name(key.as_bytes())),
-            };
-        }
-        self.connection.pipeline(transaction.atomic()).await
+    /// Deletes the marker, then every key that checkpoints cover.
+    pub(crate) async fn clear(&mut self) -> Result<()> {
+        self.barrier().await?;
+        let keys = self.keys().included();
+        self.delete(&keys).await
     }
 
     /// Whether any key that checkpoints cover exists. The index also holds deleted keys, until they are read.

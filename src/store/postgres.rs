@@ -6,6 +6,7 @@ mod checkpoints;
 mod daemons;
 mod deployment;
 mod events;
+mod l1_check;
 mod objects;
 mod sources;
 
@@ -29,6 +30,7 @@ pub(crate) use archived::AUDIT_LOG;
 pub(crate) use checkpoints::{CheckpointRow, Retain};
 pub(crate) use deployment::{Overview, Run, ServerFacts};
 pub(crate) use events::{EventRow, NewEvent, Outgoing};
+pub(crate) use l1_check::{L1Check, Trust};
 pub(crate) use sources::SourceClock;
 
 use crate::{

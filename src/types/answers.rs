@@ -126,7 +126,7 @@ pub struct Agent {
     pub key_prefix: String,
     /// Raised by each resume, restore and purge.
     pub fence: u64,
-    /// Set while Stillpoint has rolled the agent back, or is restoring it, and the runtime has not yet resumed.
+    /// Set while the agent has been rolled back, is being restored or may have lost writes, and has not resumed since.
     pub needs_resume: bool,
     pub latest: Option<Checkpoint>,
     pub created_at: DateTime<Utc>,
@@ -159,6 +159,7 @@ pub struct Skipped {
 #[non_exhaustive]
 pub struct Recovery {
     pub source: Source,
+    /// False if L1 has restarted, and keys that differ from the checkpoint could not be checked.
     pub verified: bool,
     /// An earlier source was skipped.
     pub degraded: bool,
@@ -169,6 +170,12 @@ pub struct Recovery {
     pub checkpoint: Checkpoint,
     /// The checkpoint that keeps what was overwritten, if anything would have been lost.
     pub salvage: Option<Checkpoint>,
+    /// L1 may have lost some of what the agent wrote after its latest checkpoint.
+    #[serde(default)]
+    pub may_have_lost_writes: bool,
+    /// How many keys differ from the checkpoint, if the source is an L1 that could not be checked since its restart.
+    #[serde(default)]
+    pub differing_keys: Option<u64>,
 }
 
 /// One entry of the audit log, and the body of a notification.

@@ -90,6 +90,34 @@ fn a_value_read_in_pieces_is_not_torn_and_keys_may_expire_or_change_type_meanwhi
 }
 
 #[test]
+fn the_groups_of_several_streams_are_saved_at_one_instant_though_others_lift_the_pause() {
+    let stack = Stack::start();
+    let agent = stack.agent("a");
+    let streams: Vec<String> = (0..6).map(|number| format!("stream{number}")).collect();
+    for stream in &streams {
+        agent.send::<()>("XGROUP CREATE", stream, &["workers", "0", "MKSTREAM"]);
+    }
+    // The groups return to earlier places, so two torn readings can agree.
+    let write = |l1: &mut redis::Connection, rng: &mut SmallRng| {
+        let (place, mut step) = (rng.random_range(1..3), redis::pipe());
+        for stream in &streams {
+            step.atomic().cmd("XGROUP").arg("SETID").arg(agent.key(stream)).arg("workers").arg(place);
+        }
+        step.exec(l1).unwrap();
+    };
+    let lift = |l1: &mut redis::Connection, _: &mut SmallRng| run::<()>(l1, "CLIENT UNPAUSE");
+    let check = || {
+        for _ in 0..40 {
+            let read = json!({"seq": agent.checkpoint()["seq"], "prefix": "", "encoding": "base64"});
+            let saved = agent.call("read", read).ok();
+            let dumps = saved["items"].as_array().unwrap();
+            assert!(dumps.len() == 6 && dumps.iter().all(|dump| dump["value"] == dumps[0]["value"]), "{saved}");
+        }
+    };
+    while_writing(&stack, write, || while_writing(&stack, lift, check));
+}
+
+#[test]
 fn a_checkpoint_reads_and_stores_only_what_changed() {
     let stack = Stack::with(json!({"checkpoint": {"staging": false}}));
     let agent = stack.agent("a");
@@ -100,9 +128,9 @@ fn a_checkpoint_reads_and_stores_only_what_changed() {
     agent.set("k7", "changed");
     agent.run::<()>("DEL k8");
     let saved = agent.checkpoint();
-    assert!(saved["new_bytes"].as_u64() < Some(20_000) && saved["key_count"] == 1999, "{saved}");
+    assert!(saved["new_bytes"].as_u64().unwrap() < 20_000 && saved["key_count"] == 1999, "{saved}");
     let stats: redis::InfoDict = stack.redis("l1", "INFO everything");
-    assert!(stats.get::<u64>("total_net_output_bytes") < Some(100_000) && !stats.contains_key(&"cmdstat_scan"));
+    assert!(stats.get::<u64>("total_net_output_bytes").unwrap() < 100_000 && !stats.contains_key(&"cmdstat_scan"));
 }
 
 #[test]

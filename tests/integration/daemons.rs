@@ -121,3 +121,34 @@ fn a_daemon_that_is_frozen_and_thawed_cannot_commit_restore_or_purge_over_newer_
     let scrub = other.post("/v1/verify", json!({})).ok();
     assert_eq!((&scrub["repaired"], &scrub["errors"]), (&json!(0), &json!([])));
 }
+
+#[cfg(feature = "failpoints")]
+#[test]
+fn a_daemon_that_is_frozen_and_thawed_cannot_unpin_or_store_objects_of_a_purged_agent() {
+    let host = Stack::start();
+    let mut settings = attached_to(&host);
+    settings["checkpoint"]["staging"] = false.into();
+    let [sleeper, other] = start_at_once(&settings);
+    sleeper.expect_warning("");
+    let agent = other.agent("a");
+    agent.set("k", "v");
+    agent.checkpoint();
+    let overtake = |step: &str, method: &str, path: &str, newer_work: &dyn Fn()| {
+        std::fs::write(sleeper.failpoint_file(), format!("{step} freeze")).unwrap();
+        std::thread::scope(|scope| {
+            let call = scope.spawn(|| sleeper.request(method, path).send().unwrap().status());
+            wait_until("it is frozen", || !sleeper.failpoint_file().exists());
+            newer_work();
+            sleeper.thaw();
+            assert_eq!(call.join().unwrap(), 503, "{step}");
+        });
+    };
+
+    let pin = "/v1/agents/a/checkpoints/1/pin";
+    overtake("pin.read", "DELETE", pin, &|| assert_eq!(other.request("PUT", pin).send().unwrap().status(), 200));
+    assert_eq!(agent.history("pinned"), [true]);
+
+    agent.set("secret", crate::stack::noise(1, 2000));
+    overtake("capture.read", "GET", "/v1/agents/a/diff", &|| drop(agent.purge(json!({})).ok()));
+    assert_eq!(other.count("objects"), 0);
+}

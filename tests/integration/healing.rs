@@ -7,12 +7,7 @@ use std::{
 use nix::sys::signal::Signal;
 use serde_json::{Value, json};
 
-use crate::stack::{Stack, wait_for, wait_until};
-
-fn aof(home: &Path, ending: &str) -> PathBuf {
-    let files = fs::read_dir(home.join("appendonlydir")).unwrap().map(|entry| entry.unwrap().path());
-    files.filter(|path| path.to_str().unwrap().ends_with(ending)).max().unwrap()
-}
+use crate::stack::{Stack, aof, wait_for, wait_until};
 
 fn append(path: PathBuf, bytes: &[u8]) {
     fs::File::options().append(true).open(path).unwrap().write_all(bytes).unwrap();

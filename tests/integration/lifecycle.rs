@@ -297,7 +297,7 @@ fn a_batch_has_a_result_for_each_agent_and_shares_snapshots() {
         ),
         (16, &json!(0), &json!("budget"))
     );
-    assert!(stack.redis::<redis::InfoDict>("secondary", "INFO").get::<u64>("rdb_saves") < Some(16));
+    assert!(stack.redis::<redis::InfoDict>("secondary", "INFO").get::<u64>("rdb_saves").unwrap() < 16);
     let resumed = stack.post("/v1/batch/resume", json!({"agents": ["team_3", "nobody", "{bad}"]})).ok();
     let outcomes = [
         &resumed["items"][0]["resumed"]["source"],

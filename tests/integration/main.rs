@@ -4,6 +4,7 @@ mod bad_input;
 mod capture;
 mod checkpoints;
 mod cli;
+mod continuity;
 #[cfg(feature = "failpoints")]
 mod crashes;
 mod daemons;
@@ -15,6 +16,7 @@ mod leases;
 mod lifecycle;
 mod notifications;
 mod policies;
+mod refusals;
 mod retention;
 mod settings;
 mod stack;

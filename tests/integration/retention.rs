@@ -76,7 +76,7 @@ fn a_crowded_secondary_sheds_the_oldest_checkpoints_but_never_the_latest() {
     stack.expect_warning("can shed no more");
     stack.redis::<()>("secondary", "CONFIG SET maxmemory 16mb");
     wait_until("it is below 80 %", || {
-        stack.redis::<redis::InfoDict>("secondary", "INFO").get::<u64>("used_memory") < Some((16 << 20) * 8 / 10)
+        stack.redis::<redis::InfoDict>("secondary", "INFO").get::<u64>("used_memory").unwrap() < (16 << 20) * 8 / 10
     });
     assert_eq!(agent.history("stores")[0], json!(["postgres"]));
     stack.redis::<()>("secondary", "CONFIG SET maxmemory 1mb");

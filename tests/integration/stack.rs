@@ -56,6 +56,12 @@ pub fn run<T: FromRedisValue>(connection: &mut redis::Connection, command: &str)
     redis::Cmd::new().arg(command.split(' ').collect::<Vec<_>>()).query(connection).unwrap()
 }
 
+/// The newest file of a server's AOF whose name ends so.
+pub fn aof(home: &Path, ending: &str) -> PathBuf {
+    let files = fs::read_dir(home.join("appendonlydir")).unwrap().map(|entry| entry.unwrap().path());
+    files.filter(|path| path.to_str().unwrap().ends_with(ending)).max().unwrap()
+}
+
 pub fn flip(store: &mut [u8]) {
     store[store.len() / 2] ^= 1;
 }

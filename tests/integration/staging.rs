@@ -24,7 +24,7 @@ fn changes_are_stored_before_the_call_which_then_reads_nothing() {
     );
     stack.redis::<()>("l1", "CONFIG RESETSTAT");
     assert!(agent.checkpoint()["new_bytes"].as_u64() > Some(400_000));
-    assert!(stack.redis::<redis::InfoDict>("l1", "INFO").get::<u64>("total_net_output_bytes") < Some(100_000));
+    assert!(stack.redis::<redis::InfoDict>("l1", "INFO").get::<u64>("total_net_output_bytes").unwrap() < 100_000);
     assert_eq!((stack.count("objects"), stack.metric("stillpoint_unsaved_bytes")), (stored, 0.0));
 }
 

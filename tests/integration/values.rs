@@ -93,7 +93,7 @@ fn a_value_of_200_mb_comes_back_and_an_append_stores_little() {
     agent.send::<()>("SETRANGE", "transcript", (200 << 20, "end"));
     agent.checkpoint();
     agent.send::<()>("APPEND", "transcript", noise(999, 4096));
-    assert!(agent.checkpoint()["new_bytes"].as_u64() < Some(200_000));
+    assert!(agent.checkpoint()["new_bytes"].as_u64().unwrap() < 200_000);
     let digest = || {
         redis::cmd("EVAL")
             .arg("return redis.sha1hex(redis.call('GET', KEYS[1]))")

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use chrono::{DateTime, Utc};
 use sqlx::{FromRow, Row, postgres::PgRow};
 
-use super::{CheckpointRow, NewEvent, Postgres, bigint, page};
+use super::{CheckpointRow, L1Check, NewEvent, Postgres, Trust, bigint, page};
 use crate::{
     agent_id::AgentId,
     error::Result,
@@ -37,6 +37,9 @@ pub(crate) struct AgentRow {
     pub(crate) lease_until: Option<DateTime<Utc>>,
     /// When the leases are next to be looked at.
     pub(crate) tend_at: Option<DateTime<Utc>>,
+    pub(crate) l1: L1Check,
+    /// The JSON by which a repeat of its last recovery is known.
+    pub(crate) receipt: Option<String>,
     /// PostgreSQL's clock when the row was read, and ours.
     read_at: (DateTime<Utc>, std::time::Instant),
 }
@@ -46,6 +49,12 @@ impl AgentRow {
     /// After an automatic restore it is not: it was written by a runtime that did not know it had been rolled back.
     pub(crate) fn is_working(&self) -> bool {
         self.life.state == State::Active && !self.needs_resume
+    }
+
+    /// Whether its runtime's calls are known to be refused until it resumes.
+    pub(crate) fn must_resume(&self) -> bool {
+        let may_be_short = self.life.state == State::Active && self.l1.trust == Trust::MayBeShort;
+        self.needs_resume || self.restoring.is_some() || may_be_short
     }
 
     /// The time on PostgreSQL's clock.
@@ -86,6 +95,8 @@ impl FromRow<'_, PgRow> for AgentRow {
             seen_at: row.try_get("seen_at")?,
             lease_until: row.try_get("lease_until")?,
             tend_at: row.try_get("tend_at")?,
+            l1: L1Check::from_row(row)?,
+            receipt: row.try_get("receipt")?,
             read_at: (row.try_get("now")?, std::time::Instant::now()),
         })
     }
@@ -146,15 +157,17 @@ impl Postgres {
 
     /// Gives out the next `seq`, above `floor` too. It does not wait for the disk: the checkpoint's commit does.
     /// If a crash loses it, L1's marker, passed as `floor`, still keeps it from being given out again.
-    pub(crate) async fn next_seq(&self, row: &mut AgentRow, floor: u64) -> Result<u64> {
+    /// `None` if the row has changed since it was read.
+    pub(crate) async fn next_seq(&self, row: &mut AgentRow, floor: u64) -> Result<Option<u64>> {
         let update = sqlx::query_as(
-            "UPDATE stillpoint.agents SET last_seq = greatest(last_seq, $2) + 1 WHERE no = $1
+            "UPDATE stillpoint.agents SET last_seq = greatest(last_seq, $3) + 1 WHERE no = $1 AND version = $2
              RETURNING last_seq, set_config('synchronous_commit', 'off', true)",
         );
-        let (seq, _): (i64, String) =
-            self.call(update.bind(row.owner.no).bind(bigint(floor)).fetch_one(&self.pool())).await?;
+        let update = update.bind(row.owner.no).bind(row.owner.version).bind(bigint(floor));
+        let given: Option<(i64, String)> = self.call(update.fetch_optional(&self.pool())).await?;
+        let Some((seq, _)) = given else { return Ok(None) };
         row.last_seq = seq.unsigned_abs();
-        Ok(row.last_seq)
+        Ok(Some(row.last_seq))
     }
 
     /// Commits the row, a checkpoint, events and their notifications at once, and waits for the disk.
@@ -169,7 +182,8 @@ impl Postgres {
                 UPDATE stillpoint.agents SET version = version + 1, state = $3, fence = $4, latest_seq = $5, restoring_seq = $6,
                     needs_resume = $7, unsettled = $8, seen_at = $9, lease_until = $10, tend_at = $11, pause_note = $12, paused_at = $13,
                     remind_at = $14, warn_at = $15, stale_at = $16, purge_at = $17, extended = $18, due_at = $19,
-                    last_seq = greatest(last_seq, $20), committed_seq = greatest(committed_seq, $20)
+                    last_seq = greatest(last_seq, $20), committed_seq = greatest(committed_seq, $20),
+                    l1_id = $33, l1_evictions = $34, l1_trust = $35, l1_loss = $36, receipt = $37
                 WHERE no = $1 AND version = $2 AND ($21::bigint IS NULL OR (generation = $21 AND object_count = $22))
                 RETURNING no, id
             ), checkpoint AS (
@@ -216,7 +230,12 @@ impl Postgres {
         .bind(checkpoint.map(|checkpoint| checkpoint.in_secondary))
         .bind(checkpoint.map(|checkpoint| &checkpoint.record))
         .bind(events)
-        .bind(bodies);
+        .bind(bodies)
+        .bind(&row.l1.id)
+        .bind(bigint(row.l1.evictions))
+        .bind(row.l1.trust.to_string())
+        .bind(&row.l1.loss)
+        .bind(&row.receipt);
         let saved: Option<String> = if update.history.is_empty() {
             self.call(statement.fetch_optional(&self.pool())).await?
         } else {
@@ -264,18 +283,26 @@ impl Postgres {
 
     pub(crate) async fn agent_ids(&self, selection: Selection<'_>) -> Result<Vec<AgentId>> {
         let select = match selection {
-            Selection::InStates(states, prefix) => sqlx::query_scalar("SELECT id FROM stillpoint.agents WHERE state = ANY($1) AND starts_with(id, $2) ORDER BY no")
-                .bind(states.iter().map(State::to_string).collect::<Vec<_>>())
-                .bind(prefix),
-            Selection::DueToEscalate => sqlx::query_scalar("SELECT id FROM stillpoint.agents WHERE due_at <= now() ORDER BY due_at"),
-            Selection::DueForLeases => sqlx::query_scalar("SELECT id FROM stillpoint.agents WHERE tend_at <= now() ORDER BY tend_at"),
-            Selection::Interrupted => sqlx::query_scalar("SELECT id FROM stillpoint.agents WHERE unsettled OR restoring_seq IS NOT NULL"),
+            Selection::InStates(states, prefix) => sqlx::query_scalar(
+                "SELECT id FROM stillpoint.agents WHERE state = ANY($1) AND starts_with(id, $2) ORDER BY no",
+            )
+            .bind(states.iter().map(State::to_string).collect::<Vec<_>>())
+            .bind(prefix),
+            Selection::DueToEscalate => {
+                sqlx::query_scalar("SELECT id FROM stillpoint.agents WHERE due_at <= now() ORDER BY due_at")
+            }
+            Selection::DueForLeases => {
+                sqlx::query_scalar("SELECT id FROM stillpoint.agents WHERE tend_at <= now() ORDER BY tend_at")
+            }
+            Selection::Interrupted => {
+                sqlx::query_scalar("SELECT id FROM stillpoint.agents WHERE unsettled OR restoring_seq IS NOT NULL")
+            }
             Selection::OwedToSecondary => sqlx::query_scalar(
                 "SELECT id FROM stillpoint.agents WHERE no IN (SELECT agent FROM stillpoint.checkpoints WHERE NOT in_secondary AND secondary_until > now())",
             ),
             Selection::Resident => sqlx::query_scalar(
                 "SELECT id FROM stillpoint.agents
-                 WHERE latest_seq IS NOT NULL AND ((state = 'active' AND lease_until > now()) OR (state = 'paused' AND stale_at > now()))
+                 WHERE (state = 'active' AND lease_until > now()) OR (state = 'paused' AND stale_at > now())
                  ORDER BY state, seen_at DESC",
             ),
         };

@@ -2,8 +2,16 @@
 
 use std::time::Duration;
 
-use super::{Postgres, agents::ids, bigint};
-use crate::{agent_id::AgentId, error::Result, store::Owner};
+use super::{
+    Postgres,
+    agents::{CURRENT, ids},
+    bigint,
+};
+use crate::{
+    agent_id::AgentId,
+    error::{Code, Result},
+    store::Owner,
+};
 
 /// Stands for the audit log where an agent's number would.
 pub(crate) const AUDIT_LOG: i64 = 0;
@@ -14,23 +22,56 @@ impl Postgres {
         self.call(select.bind(agent).fetch_optional(&self.pool())).await
     }
 
-    pub(crate) async fn note_archived(&self, agent: i64, version: i64, seq: u64, head: &[u8]) -> Result<()> {
+    /// Records an agent's new head, which describes the agent's row as it was at `version`.
+    pub(crate) async fn note_archived(&self, owner: &Owner, version: i64, seq: u64, head: &[u8]) -> Result<()> {
+        let upsert = sqlx::query(sqlx::AssertSqlSafe(format!(
+            "INSERT INTO stillpoint.archived (agent, version, seq, head) SELECT no, $3, $4, $5 FROM {CURRENT} agent
+             ON CONFLICT (agent) DO UPDATE SET version = excluded.version, seq = excluded.seq, head = excluded.head"
+        )));
+        let upsert = upsert.bind(owner.no).bind(owner.version).bind(version).bind(bigint(seq)).bind(head);
+        match self.call(upsert.execute(&self.pool())).await?.rows_affected() {
+            0 => Err(owner.overtaken()),
+            _ => Ok(()),
+        }
+    }
+
+    /// Records the audit log's new head, unless its head is no longer `replaced`.
+    pub(crate) async fn note_audit_archived(&self, replaced: Option<&[u8]>, no: u64, head: &[u8]) -> Result<()> {
         let upsert = sqlx::query(
-            "INSERT INTO stillpoint.archived (agent, version, seq, head) VALUES ($1, $2, $3, $4)
-             ON CONFLICT (agent) DO UPDATE SET version = excluded.version, seq = excluded.seq, head = excluded.head",
+            "INSERT INTO stillpoint.archived AS old (agent, version, seq, head) VALUES ($1, 0, $2, $3)
+             ON CONFLICT (agent) DO UPDATE SET seq = excluded.seq, head = excluded.head WHERE old.head = $4",
         );
-        self.call(upsert.bind(agent).bind(version).bind(bigint(seq)).bind(head).execute(&self.pool())).await.map(drop)
+        let upsert = upsert.bind(AUDIT_LOG).bind(bigint(no)).bind(head).bind(replaced);
+        self.call(upsert.execute(&self.pool())).await.map(drop)
     }
 
     /// Replaces a head with the same under another key, and has the chunks that a rekey brought back moved again.
-    pub(crate) async fn note_resealed(&self, agent: i64, head: &[u8]) -> Result<()> {
-        let update = sqlx::query("UPDATE stillpoint.archived SET head = $2, moved_seq = 0 WHERE agent = $1");
-        self.call(update.bind(agent).bind(head).execute(&self.pool())).await.map(drop)
+    /// It fails if the head is no longer `replaced`.
+    pub(crate) async fn note_resealed(&self, agent: i64, replaced: &[u8], head: &[u8]) -> Result<()> {
+        let update =
+            sqlx::query("UPDATE stillpoint.archived SET head = $3, moved_seq = 0 WHERE agent = $1 AND head = $2");
+        match self.call(update.bind(agent).bind(replaced).bind(head).execute(&self.pool())).await?.rows_affected() {
+            0 => Err(Code::Busy.because("Another daemon wrote to the archive during this call. Retry.")),
+            _ => Ok(()),
+        }
     }
 
     pub(crate) async fn note_moved(&self, owner: &Owner, seq: u64) -> Result<()> {
-        let update = sqlx::query("UPDATE stillpoint.archived SET moved_seq = $2 WHERE agent = $1");
-        self.call(update.bind(owner.no).bind(bigint(seq)).execute(&self.pool())).await.map(drop)
+        let update = sqlx::query(sqlx::AssertSqlSafe(format!(
+            "UPDATE stillpoint.archived SET moved_seq = $3 WHERE agent = {CURRENT}"
+        )));
+        self.call(update.bind(owner.no).bind(owner.version).bind(bigint(seq)).execute(&self.pool())).await.map(drop)
+    }
+
+    /// Whether the archive held checkpoints that this database lacks, when it was last reached.
+    pub(crate) async fn was_behind_archive(&self) -> Result<bool> {
+        let select = sqlx::query_scalar("SELECT EXISTS (SELECT FROM stillpoint.deployment WHERE behind_archive)");
+        self.call(select.fetch_one(&self.pool())).await
+    }
+
+    pub(crate) async fn note_behind_archive(&self, is_behind: bool) -> Result<()> {
+        let update = sqlx::query("UPDATE stillpoint.deployment SET behind_archive = $1 WHERE behind_archive <> $1");
+        self.call(update.bind(is_behind).execute(&self.pool())).await.map(drop)
     }
 
     /// Each chain that has been written: its number, and its agent unless it is the audit log.

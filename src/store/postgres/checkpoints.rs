@@ -2,7 +2,11 @@
 
 use chrono::{DateTime, Utc};
 
-use super::{AgentRow, Postgres, agents::ids, bigint, page};
+use super::{
+    AgentRow, Postgres,
+    agents::{CURRENT, ids},
+    bigint, page,
+};
 use crate::{
     agent_id::AgentId,
     config::{Settings, Span},
@@ -125,26 +129,35 @@ impl Postgres {
         Ok(numbers.iter().map(|no| rows.remove(no)).collect())
     }
 
-    /// Writes back all that can change in a row.
-    pub(crate) async fn update_checkpoint(&self, owner: &Owner, row: &CheckpointRow) -> Result<()> {
-        let update = sqlx::query(
-            "UPDATE stillpoint.checkpoints SET pinned = $3, secondary_until = $4, in_secondary = $5, record = $6 WHERE agent = $1 AND seq = $2",
+    /// Writes back all that can change in a row, and gives the agent's row a new version.
+    /// Returns false, changing nothing, if the agent's row has changed since it was read.
+    pub(crate) async fn update_checkpoint(&self, owner: &mut Owner, row: &CheckpointRow) -> Result<bool> {
+        let update = sqlx::query_scalar(
+            "WITH owner AS (
+                UPDATE stillpoint.agents SET version = version + 1 WHERE no = $1 AND version = $2 RETURNING no, version
+            ), checkpoint AS (
+                UPDATE stillpoint.checkpoints SET pinned = $4, secondary_until = $5, in_secondary = $6, record = $7
+                FROM owner WHERE agent = owner.no AND seq = $3
+            ) SELECT version FROM owner",
         );
         let update = update
             .bind(owner.no)
+            .bind(owner.version)
             .bind(bigint(row.seq))
             .bind(row.pinned)
             .bind(row.secondary_until)
             .bind(row.in_secondary)
             .bind(&row.record);
-        self.call(update.execute(&self.pool())).await.map(drop)
+        let Some(version) = self.call(update.fetch_optional(&self.pool())).await? else { return Ok(false) };
+        owner.version = version;
+        Ok(true)
     }
 
     /// Deletes the rows that retention no longer keeps, and returns how many.
     pub(crate) async fn drop_expired(&self, agent: &AgentRow, retain: Retain<'_>) -> Result<u64> {
         let [min_age, max_age, salvage] = retain.seconds();
         let delete = sqlx::query(
-            "DELETE FROM stillpoint.checkpoints WHERE agent = (SELECT no FROM stillpoint.agents WHERE no = $1 AND version = $7) AND seq IN (
+            "DELETE FROM stillpoint.checkpoints WHERE agent = (SELECT no FROM stillpoint.agents WHERE no = $1 AND version = $7 FOR UPDATE) AND seq IN (
                 SELECT seq FROM (
                     SELECT seq, kind, pinned, extract(epoch FROM now() - created_at) AS age,
                            row_number() OVER (PARTITION BY kind = 'salvage' ORDER BY seq DESC) AS rank
@@ -170,18 +183,18 @@ impl Postgres {
 
     /// Records that the copies whose time in the secondary is over have been removed from it.
     pub(crate) async fn note_unmirrored(&self, owner: &Owner, until: DateTime<Utc>) -> Result<()> {
-        let update = sqlx::query(
-            "UPDATE stillpoint.checkpoints SET in_secondary = false WHERE agent = $1 AND in_secondary AND secondary_until <= $2",
-        );
-        self.call(update.bind(owner.no).bind(until).execute(&self.pool())).await.map(drop)
+        let update = sqlx::query(sqlx::AssertSqlSafe(format!(
+            "UPDATE stillpoint.checkpoints SET in_secondary = false WHERE agent = {CURRENT} AND in_secondary AND secondary_until <= $3"
+        )));
+        self.call(update.bind(owner.no).bind(owner.version).bind(until).execute(&self.pool())).await.map(drop)
     }
 
     /// Records whether a later compaction could free anything, even if no object is added meanwhile.
     pub(crate) async fn note_compacted(&self, owner: &Owner, fully: bool) -> Result<()> {
         let update = sqlx::query(
-            "UPDATE stillpoint.agents SET compacted_count = CASE WHEN $2 THEN object_count ELSE -1 END WHERE no = $1",
+            "UPDATE stillpoint.agents SET compacted_count = CASE WHEN $3 THEN object_count ELSE -1 END WHERE no = $1 AND version = $2",
         );
-        self.call(update.bind(owner.no).bind(fully).execute(&self.pool())).await.map(drop)
+        self.call(update.bind(owner.no).bind(owner.version).bind(fully).execute(&self.pool())).await.map(drop)
     }
 
     /// The agents that a compaction might free something of.

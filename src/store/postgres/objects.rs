@@ -35,17 +35,21 @@ impl Postgres {
         id: Digest,
         bytes: &[u8],
     ) -> Result<()> {
-        let insert =
-            sqlx::query("INSERT INTO stillpoint.damaged_objects (agent, id, store, data) VALUES ($1, $2, $3, $4)");
-        self.call(insert.bind(owner.no).bind(&id.0[..]).bind(store.to_string()).bind(bytes).execute(&self.pool()))
-            .await
-            .map(drop)
+        let insert = sqlx::query(sqlx::AssertSqlSafe(format!(
+            "INSERT INTO stillpoint.damaged_objects (agent, id, store, data) SELECT no, $3, $4, $5 FROM {CURRENT} agent"
+        )));
+        let insert = insert.bind(owner.no).bind(owner.version).bind(&id.0[..]).bind(store.to_string()).bind(bytes);
+        match self.call(insert.execute(&self.pool())).await?.rows_affected() {
+            0 => Err(owner.overtaken()),
+            _ => Ok(()),
+        }
     }
 
     /// They may be under an earlier key, or none.
     pub(crate) async fn drop_damaged(&self, owner: &Owner) -> Result<()> {
-        let delete = sqlx::query("DELETE FROM stillpoint.damaged_objects WHERE agent = $1");
-        self.call(delete.bind(owner.no).execute(&self.pool())).await.map(drop)
+        let delete =
+            sqlx::query(sqlx::AssertSqlSafe(format!("DELETE FROM stillpoint.damaged_objects WHERE agent = {CURRENT}")));
+        self.call(delete.bind(owner.no).bind(owner.version).execute(&self.pool())).await.map(drop)
     }
 
     /// Those of `ids` that have a pointer to the archive.
@@ -73,8 +77,8 @@ impl Postgres {
             .map(i64::unsigned_abs)
     }
 
-    /// Fails as a whole if any of the objects is there already.
-    async fn copy(&self, owner: &Owner, objects: &[Sealed], bytes: usize) -> sqlx::Result<Added> {
+    /// Fails as a whole if any of the objects is there already. `None`, storing nothing, if the agent's row has changed.
+    async fn copy(&self, owner: &Owner, objects: &[Sealed], bytes: usize) -> sqlx::Result<Option<Added>> {
         let mut rows = Vec::with_capacity(bytes + 64 * objects.len() + 32);
         rows.put_slice(b"PGCOPY\n\xff\r\n\0\0\0\0\0\0\0\0\0");
         for object in objects {
@@ -90,10 +94,14 @@ impl Postgres {
             transaction.copy_in_raw("COPY stillpoint.objects (agent, id, data) FROM STDIN (FORMAT binary)").await?;
         copy.send(rows).await?;
         let count = copy.finish().await? as i64;
-        let update = sqlx::query("UPDATE stillpoint.agents SET object_count = object_count + $2 WHERE no = $1");
-        update.bind(owner.no).bind(count).execute(&mut *transaction).await?;
+        let update =
+            sqlx::query("UPDATE stillpoint.agents SET object_count = object_count + $3 WHERE no = $1 AND version = $2");
+        let update = update.bind(owner.no).bind(owner.version).bind(count);
+        if update.execute(&mut *transaction).await?.rows_affected() == 0 {
+            return transaction.rollback().await.map(|()| None);
+        }
         transaction.commit().await?;
-        Ok(Added { count, bytes: bytes as i64 })
+        Ok(Some(Added { count, bytes: bytes as i64 }))
     }
 }
 
@@ -132,31 +140,37 @@ impl ObjectStore for Postgres {
                 }
             }
             let (ids, data) = columns(objects);
-            let insert = sqlx::query_as(
-                "WITH added AS (
-                    INSERT INTO stillpoint.objects (agent, id, data) SELECT $1, * FROM unnest($2::bytea[], $3::bytea[])
+            let insert = sqlx::query_as(sqlx::AssertSqlSafe(format!(
+                "WITH agent AS {CURRENT}, added AS (
+                    INSERT INTO stillpoint.objects (agent, id, data) SELECT * FROM agent, unnest($3::bytea[], $4::bytea[])
                     ON CONFLICT DO NOTHING RETURNING octet_length(data) AS bytes
                 ), total AS (SELECT count(*), coalesce(sum(bytes), 0) AS bytes FROM added)
-                UPDATE stillpoint.agents SET object_count = object_count + total.count FROM total WHERE no = $1
-                RETURNING total.count, total.bytes, set_config('synchronous_commit', 'off', true)",
-            );
-            let (count, bytes, _): (i64, i64, String) =
-                insert.bind(owner.no).bind(ids).bind(data).fetch_one(&self.pool()).await?;
-            Ok(Added { count, bytes })
+                UPDATE stillpoint.agents SET object_count = object_count + total.count FROM total WHERE no = $1 AND version = $2
+                RETURNING total.count, total.bytes, set_config('synchronous_commit', 'off', true)"
+            )));
+            let insert = insert.bind(owner.no).bind(owner.version).bind(ids).bind(data);
+            let added: Option<(i64, i64, String)> = insert.fetch_optional(&self.pool()).await?;
+            Ok(added.map(|(count, bytes, _)| Added { count, bytes }))
         })
-        .await
+        .await?
+        .ok_or_else(|| owner.overtaken())
     }
 
     async fn replace(&self, owner: &Owner, objects: &[Sealed]) -> Result<()> {
         let (ids, data) = columns(objects);
-        let upsert = sqlx::query(
-            "WITH written AS (
-                INSERT INTO stillpoint.objects (agent, id, data) SELECT $1, * FROM unnest($2::bytea[], $3::bytea[])
+        let upsert = sqlx::query(sqlx::AssertSqlSafe(format!(
+            "WITH agent AS {CURRENT}, written AS (
+                INSERT INTO stillpoint.objects (agent, id, data) SELECT * FROM agent, unnest($3::bytea[], $4::bytea[])
                 ON CONFLICT (agent, id) DO UPDATE SET data = excluded.data RETURNING xmax = 0 AS is_new
             )
-            UPDATE stillpoint.agents SET object_count = object_count + (SELECT count(*) FROM written WHERE is_new) WHERE no = $1",
-        );
-        self.call(upsert.bind(owner.no).bind(ids).bind(data).execute(&self.pool())).await.map(drop)
+            UPDATE stillpoint.agents SET object_count = object_count + (SELECT count(*) FROM written WHERE is_new)
+            WHERE no = $1 AND version = $2"
+        )));
+        let upsert = upsert.bind(owner.no).bind(owner.version).bind(ids).bind(data);
+        match self.call(upsert.execute(&self.pool())).await?.rows_affected() {
+            0 => Err(owner.overtaken()),
+            _ => Ok(()),
+        }
     }
 
     async fn remove(&self, owner: &Owner, ids: &[Digest]) -> Result<()> {
