@@ -23,7 +23,7 @@ from soak.single import SingleRig
 # Each round starts afresh. Verifying the archive takes as long as the history, and would crowd out the faults.
 FAULTS_PER_ROUND = 200
 # A run of this many faults fails unless it has done everything that the report counts.
-FULL_RUN = 200
+FULL_RUN = 500
 # The time bound has this much on top, to start and to audit.
 SPARE_SECONDS = 120
 

@@ -54,7 +54,7 @@ class Agent:
             self._checkpoint: 3,
             self._checkpoint_while_writing: 4,
             self._checkpoint_with_write: 1,
-            self._exceed_quota: 0.2 if self._workload.quota else 0,
+            self._exceed_quota: 0.5 if self._workload.quota else 0,
             self._restore_any: 1.5,
             self._pause: 1,
             self.runtime.resume: 0.5,

@@ -8,6 +8,7 @@ OUTAGES = (
     r"Another daemon wrote to the archive during this call",
     # A freeze can outlast each write pause, and a fault can lift them.
     r"keeps rewriting more than can be read in 1s",
+    r"Another client keeps lifting L1's write pause",
 )
 SUPERVISOR = (
     r"it died, and is being restarted",
