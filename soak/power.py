@@ -103,7 +103,8 @@ class Machine:
                     _stop_family(server, stopped)
                 self._disk.shut_down()
             finally:
-                for process in stopped:
+                # Children first: the kernel wakes a stopped process group whose parent has died.
+                for process in reversed(stopped):
                     with suppress(psutil.NoSuchProcess):
                         process.kill()
             self._stack.kill_daemon()
