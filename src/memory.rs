@@ -108,7 +108,7 @@ impl Memory {
         let check = |link| async move {
             let feed = self.feed(layout, link).await?;
             feed.check().await?;
-            feed.refresh_counts().await.map(|()| feed.run_id.clone())
+            feed.refresh().await.map(|()| feed.run_id.clone())
         };
         Ok(join_all(layout.primaries.iter().map(check)).await.into_iter().collect::<Result<Vec<_>>>()?.join(" "))
     }

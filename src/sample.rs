@@ -80,7 +80,7 @@ impl Engine {
         let mut view = Memory::new(server.link.clone().into(), settings, self.deployment.clone()).view(id).await?;
         let mut held = self.hold(id).await?;
         let mut verified = held.verify(&view, None, None).await?;
-        verified.write(&view, Lifetimes::Held(HOLD_MS)).await?;
+        verified.write(&held, &view, Lifetimes::Held(HOLD_MS)).await?;
         drop(held);
         view.barrier().await?;
         let (record, digest) = (&verified.stored.record, digest_of(&view).await?);

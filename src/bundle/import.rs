@@ -59,8 +59,7 @@ impl Engine {
         self.check_records(id, &spool, &records).await?;
 
         let mut held = self.hold_for_checkpoint(id, true).await?;
-        let mut events =
-            held.admit(None).map_err(|error| if held.state() == State::Purged { error } else { exists(id) })?;
+        held.admit(None).map_err(|error| if held.state() == State::Purged { error } else { exists(id) })?;
         if held.row.latest.is_some() || held.view().await?.has_keys().await? {
             return Err(exists(id));
         }
@@ -77,10 +76,9 @@ impl Engine {
         failpoint::reach("import.objects_stored");
         let (checkpoints, mut history) = (records.len() as u64, held.adopt_records(records));
         let text = format!("{checkpoints} checkpoints of {} were imported as {id}.", header.agent);
-        events.push(NewEvent::new("imported", text).with("from", &header.agent).with("checkpoints", checkpoints));
+        let event = NewEvent::new("imported", text).with("from", &header.agent).with("checkpoints", checkpoints);
         *held.draft() = Default::default();
-        held.save(Update { checkpoint: history.pop(), history, tally: Some(tally), events, ..Update::default() })
-            .await?;
+        held.save(Update { checkpoint: history.pop(), history, tally: Some(tally), ..event.into() }).await?;
         held.mirror_owed(vec![&mut self.stored(&held.row, None).await?]).await;
         Ok(Import { agent: held.describe().await?, from: header.agent, checkpoints })
     }

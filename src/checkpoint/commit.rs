@@ -135,7 +135,7 @@ impl Held {
             // From here on, the checkpoint is what the keys are checked against.
             self.row.l1.trust = Trust::Whole;
         }
-        let saved = self.try_save(&update).await;
+        let saved = self.try_save(update).await;
         self.may_have_committed = !matches!(saved, Ok(false));
         if !matches!(saved, Ok(true)) {
             self.row.latest = latest;
@@ -146,7 +146,7 @@ impl Held {
         failpoint::reach("checkpoint.committed");
         if cut.goal != Goal::Inspect {
             view.keys().checkpointed();
-            view.keys().note_deletions_saved();
+            view.keys().note_committed();
             self.draft().staged_bytes = 0;
         }
         if stored.row.in_secondary {

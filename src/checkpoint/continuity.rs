@@ -61,17 +61,25 @@ impl Held {
         if !is_same_server {
             finding = self.after_replacement(view).await?;
         }
+        let mut has_looked_for_evicted = false;
         let evictions_known = if is_same_server { self.row.l1.evictions } else { 0 };
         if !is_first_check && view.evictions != evictions_known {
+            // The feed's count may lag behind the row's. The barrier brings in the report of each key that is counted.
             view.count_evictions().await?;
-            finding = finding.max(self.after_evictions(view).await?);
+            view.barrier().await?;
+            if view.evictions != evictions_known {
+                finding = finding.max(self.after_evictions(view).await?);
+                has_looked_for_evicted = true;
+            }
         }
         self.row.l1.move_to(view.l1_id(), view.evictions);
         // The first call of a new agent commits its row by itself.
         if !(is_first_check && self.row.latest.is_none() && finding == Finding::Whole) {
             self.commit_finding(view, finding).await?;
         }
-        view.keys().note_evictions_checked();
+        if has_looked_for_evicted {
+            view.keys().note_evictions_checked();
+        }
         Ok(())
     }
 
@@ -108,7 +116,7 @@ impl Held {
         if self.loss(view).is_some() {
             return Ok(Finding::MayBeShort);
         }
-        match self.engine.memory.past(view, self.id(), self.row.l1.id.as_deref()) {
+        match self.engine.memory.past(view, self.id(), self.row.l1.id.as_deref(), self.row.l1.evictions) {
             Past::Carried => Ok(Finding::Whole),
             Past::NoKeys if !view.has_keys().await? => Ok(Finding::Whole),
             Past::Watched(before) => unless_unreadable(self.compare_with_draft(view, &before).await),
@@ -139,7 +147,7 @@ impl Held {
                 // It is a new key, unless L1 has lost its deletion.
                 Difference::Added if before.may_have_deleted_keys() => Finding::MayBeShort,
                 Difference::Added => Finding::Whole,
-                _ if is_unsaved => Finding::MayBeShort,
+                _ if is_unsaved || before.was_written_lately(&key) => Finding::MayBeShort,
                 _ if now.was_written(&key) => Finding::Unchecked,
                 // A client may have written it before the new feed was connected.
                 _ if view.may_have_missed_writes() => Finding::MayBeShort,
@@ -167,13 +175,14 @@ impl Held {
         unless_unreadable(self.look_for_evicted(view, live).await)
     }
 
-    /// L1 reports an eviction as it does a `DEL`. So while it evicts, any key that has gone counts as evicted.
+    /// L1 reports an eviction as it does a `DEL`. So while it evicts, any key that has gone counts as evicted,
+    /// and any other change may be a write to a key that was evicted just before.
     async fn look_for_evicted(&self, view: &View, live: NodeRef) -> Result<Finding> {
-        if !view.keys().may_have_been_evicted() {
-            return Ok(Finding::Whole);
-        }
         let Some(saved) = self.saved_root().await? else { return Ok(Finding::MayBeShort) };
         let mut gone = self.differences(saved, live).await?;
+        if !view.keys().may_have_been_evicted() {
+            return Ok(if gone.is_empty() { Finding::Whole } else { Finding::MayBeShort });
+        }
         gone.retain(|(key, difference)| *difference == Difference::Removed && !view.keys().is_excluded(key));
         let names: Vec<&[u8]> = gone.iter().map(|(key, _)| &key[..]).collect();
         let entries = tree::find(&self.fetcher(Plan::READ), saved, &names).await?;
@@ -186,10 +195,10 @@ impl Held {
         })
     }
 
-    /// Refuses a cut that lacks keys which L1 may have evicted since the call began.
+    /// Refuses a cut that evictions may have touched since the call began.
     /// It commits nothing, since the row may be half changed by now. The agent's next call finds the same, and does.
     pub(crate) async fn ensure_none_evicted(&mut self, view: &mut View, cut: NodeRef) -> Result<()> {
-        if !view.keys().may_have_been_evicted() {
+        if !view.may_evict() && !view.keys().may_have_been_evicted() {
             return Ok(());
         }
         view.count_evictions().await?;
@@ -198,8 +207,16 @@ impl Held {
             return Ok(());
         }
         match unless_unreadable(self.look_for_evicted(view, cut).await)? {
+            Finding::Whole => Ok(()),
             Finding::Loss(how) => Err(self.needs_resume(&how)),
-            _ => Err(self.needs_resume("L1 may have evicted keys that it wrote since its last checkpoint")),
+            _ => Err(self.needs_resume("L1 is evicting keys, which `maxmemory-policy noeviction` would prevent")),
+        }
+    }
+
+    /// Has the coming recovery say that writes are lost, if the marker shows it.
+    pub(crate) fn note_any_loss(&mut self, view: &View) {
+        if self.row.is_working() && self.row.restoring.is_none() && self.loss(view).is_some() {
+            self.row.l1.trust = Trust::MayBeShort;
         }
     }
 

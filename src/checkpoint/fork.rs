@@ -53,8 +53,7 @@ impl Engine {
         if let Some(answer) = target.earlier_answer(Some(call)).await? {
             return Ok(Some(answer));
         }
-        let is_unclaimed = target.row.restoring.is_some() || target.row.needs_resume;
-        if is_unclaimed && target.state() == State::Active && call.was_begun(target.row.receipt.as_deref())? {
+        if target.state() == State::Active && call.is_unfinished(target.row.receipt.as_deref())? {
             return target.finish_fork(Some(call)).await.map(Some);
         }
         Ok(None)
@@ -77,7 +76,7 @@ impl Engine {
         };
         source.ensure_fence(request.fence)?;
         let record = self.stored(&source.row, request.seq).await?.record;
-        let mut events = target.admit(None).map_err(|_| exists(to))?;
+        target.admit(None).map_err(|_| exists(to))?;
         let view = target.view().await?;
         if target.row.latest.is_some() || view.has_keys().await? {
             return Err(exists(to));
@@ -99,8 +98,8 @@ impl Engine {
         target.row.restoring = Some(first.row.seq);
         target.row.receipt = call.and_then(|call| call.receipt(None));
         let text = format!("{to} was forked from checkpoint {} of {id}.", record.seq);
-        events.push(NewEvent::new("forked", text).with("from", id.as_str()).with("from_seq", record.seq));
-        target.save(Update { checkpoint: Some(first.row), events, ..Update::default() }).await?;
+        let event = NewEvent::new("forked", text).with("from", id.as_str()).with("from_seq", record.seq);
+        target.save(Update { checkpoint: Some(first.row), ..event.into() }).await?;
         target.finish_fork(call).await
     }
 

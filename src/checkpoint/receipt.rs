@@ -65,6 +65,10 @@ impl KeyedCall {
     pub(crate) fn was_begun(&self, receipt: Option<&str>) -> Result<bool> {
         Ok(self.find(receipt)?.is_some())
     }
+
+    pub(crate) fn is_unfinished(&self, receipt: Option<&str>) -> Result<bool> {
+        Ok(self.find(receipt)?.is_some_and(|receipt| receipt.outcome.is_none()))
+    }
 }
 
 impl Outcome {

@@ -74,6 +74,7 @@ impl Engine {
         held.ensure_fence(request.fence)?;
         held.ensure_active()?;
         let mut view = held.view().await?;
+        held.note_any_loss(&view);
         let verified = held.verify(&view, request.seq, only).await?;
         let restored = held.overwrite(&mut view, verified, State::Active).await?;
         held.hand_over(restored, "restored", call.as_ref()).await
@@ -112,7 +113,7 @@ impl Held {
         view.clear().await?;
         failpoint::reach("restore.cleared");
         view.wait_for_room(verified.footprint).await?;
-        if let Err(error) = verified.write(view, lifetimes).await {
+        if let Err(error) = verified.write(self, view, lifetimes).await {
             // Half a checkpoint is of no use, and may be what has filled L1 for every other agent.
             if view.clear().await.is_ok() && error.is_out_of_memory() {
                 return Err(self.give_up_restore(view, record.root.digest, earlier).await?);

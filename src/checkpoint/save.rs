@@ -71,7 +71,7 @@ impl Engine {
                 earlier
             }
             None => {
-                let events = held.admit(fence)?;
+                held.admit(fence)?;
                 let mut view = held.view().await?;
                 held.ensure_told(&view)?;
                 let replaced = if writes.is_empty() { None } else { Some(view.write_strings(&writes).await?) };
@@ -80,8 +80,7 @@ impl Engine {
                         view.barrier().await?;
                     }
                     held.row.seen_at = held.row.now();
-                    let update = |_: &Record| Update { events: events.clone(), ..Update::default() };
-                    held.take(&mut view, &details, allow_empty, update).await
+                    held.take(&mut view, &details, allow_empty, |_| Update::default()).await
                 };
                 match (take.await, &replaced) {
                     (Err(error), Some(replaced)) => return Err(held.undo_write(&writes, replaced, error).await),

@@ -11,7 +11,7 @@ use crate::{
     format::{self, Piece},
     memory::{Footprint, Lifetimes, View, Writer},
     metrics::METRICS,
-    store::{Fetcher, Plan, Store, postgres::CheckpointRow},
+    store::{Plan, Store, postgres::CheckpointRow},
     types::{Skipped, Source},
 };
 
@@ -30,17 +30,18 @@ pub(crate) struct Verified {
     pub(super) footprint: u64,
     /// The secondary did not answer, so there is no point in asking it again during this call.
     pub(super) secondary_down: bool,
-    fetcher: Arc<Fetcher>,
+    /// How it was read, for a second reading.
+    plan: Plan,
     kept: Option<(Vec<Vec<Piece>>, SemaphorePermit<'static>)>,
 }
 
 impl Verified {
     /// Writes the checkpoint's keys into a namespace that holds none of them.
-    pub(crate) async fn write(&mut self, view: &View, lifetimes: Lifetimes) -> Result<()> {
+    pub(crate) async fn write(&mut self, held: &Held, view: &View, lifetimes: Lifetimes) -> Result<()> {
         let (kept, _memory) = self.kept.take().unzip();
         let mut batches: std::pin::Pin<Box<dyn Stream<Item = Result<Vec<Piece>>> + Send>> = match kept {
             Some(kept) => stream::iter(kept).map(Ok).boxed(),
-            None => format::contents(self.fetcher.clone(), self.stored.record.root).boxed(),
+            None => format::contents(Arc::new(held.fetcher(self.plan)), self.stored.record.root).boxed(),
         };
         let mut writer = Writer::new(view, lifetimes);
         while let Some(pieces) = batches.try_next().await? {
@@ -120,7 +121,8 @@ impl Held {
             (None, Some(_)) => Plan::READ,
             (None, None) => Plan::FASTEST,
         };
-        let fetcher = Arc::new(self.fetcher(Plan { repair: true, cached: false, ..plan }));
+        let plan = Plan { repair: true, cached: false, ..plan };
+        let fetcher = Arc::new(self.fetcher(plan));
         let root = stored.record.root;
         let kib = root.bytes.saturating_add(root.keys.saturating_mul(KEY_OVERHEAD)) >> 10;
         let mut kept = u32::try_from(kib)
@@ -147,7 +149,7 @@ impl Held {
         }
         let source = findings.source().into();
         let secondary_down = secondary_down || findings.unreachable[Store::Secondary].is_some();
-        Ok(Verified { stored, source, skipped, footprint: footprint.bytes, secondary_down, fetcher, kept })
+        Ok(Verified { stored, source, skipped, footprint: footprint.bytes, secondary_down, plan, kept })
     }
 
     /// Why the secondary cannot serve this checkpoint, if it cannot, and whether that is because it is down.

@@ -10,7 +10,7 @@ use crate::{
     memory::View,
     store::{
         Fetcher, Owner, Plan,
-        postgres::{AgentRow, CheckpointRow, Trust, Update},
+        postgres::{AgentRow, CheckpointRow, NewEvent, Trust, Update},
     },
     types::{Agent, State},
 };
@@ -21,6 +21,8 @@ pub(crate) struct Held {
     pub(super) lock: Lock,
     /// A checkpoint has been sent to PostgreSQL under this lock, and is not known to have been refused.
     pub(crate) may_have_committed: bool,
+    /// It reports a change that has been made to the row, and goes with whichever commit comes first.
+    pub(crate) owed_event: Option<NewEvent>,
 }
 
 impl Drop for Held {
@@ -34,7 +36,7 @@ impl Drop for Held {
 
 impl Held {
     pub(super) fn new(engine: Arc<Engine>, row: AgentRow, lock: Lock) -> Self {
-        Self { engine, row, lock, may_have_committed: false }
+        Self { engine, row, lock, may_have_committed: false, owed_event: None }
     }
 
     pub(crate) fn id(&self) -> &AgentId {
@@ -152,10 +154,14 @@ impl Held {
     }
 
     /// Commits the row and `update`. Returns false, committing nothing, if the row or the tally has changed under us.
-    pub(crate) async fn try_save(&mut self, update: &Update) -> Result<bool> {
-        if !self.engine.postgres().save(&mut self.row, update).await? {
+    pub(crate) async fn try_save(&mut self, mut update: Update) -> Result<bool> {
+        if let Some(event) = &self.owed_event {
+            update.events.insert(0, event.clone());
+        }
+        if !self.engine.postgres().save(&mut self.row, &update).await? {
             return Ok(false);
         }
+        self.owed_event = None;
         if !update.events.is_empty() {
             self.engine.outbox.notify_one();
         }
@@ -168,7 +174,7 @@ impl Held {
     }
 
     pub(crate) async fn save(&mut self, update: Update) -> Result<()> {
-        if self.try_save(&update).await? { Ok(()) } else { Err(self.overtaken()) }
+        if self.try_save(update).await? { Ok(()) } else { Err(self.overtaken()) }
     }
 
     /// Commits all that can change in a checkpoint's row.

@@ -33,10 +33,10 @@ fn eighths(view: &View, count: i64) -> i64 {
 impl Engine {
     pub(crate) async fn heartbeat(self: &Arc<Self>, id: &AgentId, fence: Option<u64>) -> Result<Agent> {
         let mut held = self.hold_or_add(id, std::future::ready(Ok(()))).await?;
-        let events = held.admit(fence)?;
+        held.admit(fence)?;
         let view = held.view().await?;
         held.ensure_told(&view)?;
-        held.beat(&view, events).await?;
+        held.beat(&view).await?;
         held.describe().await
     }
 
@@ -51,7 +51,7 @@ impl Engine {
         held.ensure_active()?;
         let view = held.view().await?;
         held.ensure_intact(&view)?;
-        held.beat(&view, Vec::new()).await
+        held.beat(&view).await
     }
 
     /// Visits the agents whose leases are due, for ever.
@@ -130,16 +130,16 @@ impl Engine {
 
 impl Held {
     /// Checks that a checkpoint or a heartbeat may go ahead. With no fence, it starts a purged id afresh.
-    pub(crate) fn admit(&mut self, fence: Option<u64>) -> Result<Vec<NewEvent>> {
+    pub(crate) fn admit(&mut self, fence: Option<u64>) -> Result<()> {
         self.ensure_fence(fence)?;
         if self.state() == State::Purged && fence.is_none() && !self.row.unsettled {
             self.row.life = Life::plain(State::Active);
-            return Ok(vec![NewEvent::new("restarted", format!("The purged id {} is in use again.", self.id()))]);
+            self.owed_event = Some(NewEvent::new("restarted", format!("The purged id {} is in use again.", self.id())));
         }
-        self.ensure_active().map(|()| Vec::new())
+        self.ensure_active()
     }
 
-    async fn beat(&mut self, view: &View, events: Vec<NewEvent>) -> Result<()> {
+    async fn beat(&mut self, view: &View) -> Result<()> {
         self.load_classes(view).await?;
         view.classify_changes(true).await?;
         self.row.seen_at = self.row.now();
@@ -147,7 +147,7 @@ impl Held {
         if !view.set_marker(None, self.row.latest, self.lease_horizon(view)).await? {
             return Err(self.needs_resume("its leases lapsed"));
         }
-        self.save(Update { events, ..Update::default() }).await
+        self.save(Update::default()).await
     }
 
     /// A time on PostgreSQL's clock, on L1's.

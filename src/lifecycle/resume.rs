@@ -36,6 +36,7 @@ impl Engine {
         }
         let row = self.checkpoint_row(&held.row, None).await?;
         let mut view = held.fresh_view().await?;
+        held.note_any_loss(&view);
         let in_place = match self.open(held.owner(), row).await {
             _ if request.seq.is_some() => Err("a checkpoint was named".to_owned()),
             Ok(latest) => held.resume_in_place(&mut view, latest).await?,

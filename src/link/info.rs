@@ -74,6 +74,11 @@ impl Info {
         self.key_count().saturating_sub(self.keyspace("expires="))
     }
 
+    /// Whether the server makes room by dropping keys.
+    pub(crate) fn may_evict(&self) -> bool {
+        self.text("maxmemory_policy") != "noeviction" && self.number::<u64>("maxmemory") > 0
+    }
+
     /// Whether any hash has a field with a TTL. Redis and Valkey each have their own word for it.
     pub(crate) fn has_expiring_fields(&self) -> bool {
         self.keyspace("subexpiry=") + self.keyspace("keys_with_volatile_items=") > 0

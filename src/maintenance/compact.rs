@@ -93,9 +93,9 @@ impl Held {
     /// Deletes in the reverse of the order of writing: PostgreSQL's rows, the secondary's records, then objects.
     /// It holds the agent's lock, so no checkpoint or restore of that agent runs meanwhile.
     pub(crate) async fn compact(&mut self, keep_staged: bool) -> Result<Compaction> {
-        let (engine, owner) = (self.engine.clone(), self.owner().clone());
         // A commit that timed out may still be on its way. This makes it fail, if it has not landed yet.
         self.save(Update::default()).await?;
+        let (engine, owner) = (self.engine.clone(), self.owner().clone());
         let listing = self.secondary_listing().await?;
         let mut report = Compaction {
             checkpoints_dropped: engine.postgres().drop_expired(&self.row, Retain(&engine.settings)).await?,

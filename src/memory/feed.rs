@@ -44,6 +44,8 @@ pub(super) struct Feed {
     has_died: Arc<AtomicBool>,
     /// How many keys the server has evicted, as last asked.
     evictions: AtomicU64,
+    /// Whether its policy lets it evict, as last asked.
+    may_evict: AtomicBool,
     /// Its key and its value. In a cluster it lies in a slot of its own, and there is no `SWAPDB` to guard against.
     pub(super) stamp: Option<(String, String)>,
     field_ttls: FieldTtls,
@@ -78,6 +80,10 @@ impl Feed {
         let connection = connection.await?;
         let is_tracked = connection.track(&start).await?;
         let info = connection.info().await?;
+        if let Some(before) = before.filter(|before| before.run_id == info.text("run_id")) {
+            // Only its connection was lost. If this attempt fails, that must not pass for the server's death.
+            before.has_died.store(false, Ordering::SeqCst);
+        }
         if info.text("role") != "master" {
             return Err(Error::moved(Tier::L1.title(), info.text("role")));
         }
@@ -106,6 +112,7 @@ impl Feed {
             may_have_missed_writes,
             has_died,
             evictions: AtomicU64::new(info.number("evicted_keys")),
+            may_evict: AtomicBool::new(info.may_evict()),
             stamp: (!layout.is_cluster()).then(|| (link::stamp_key(prefix), stamp)),
             field_ttls,
             hides_field_ttls: AtomicBool::new(field_ttls == FieldTtls::Denied && info.has_expiring_fields()),
@@ -128,10 +135,20 @@ impl Feed {
         self.evictions.load(Ordering::SeqCst)
     }
 
-    /// Asks the server for the counts that show what it does not report.
-    pub(super) async fn refresh_counts(&self) -> Result<()> {
+    pub(super) fn may_evict(&self) -> bool {
+        self.may_evict.load(Ordering::Relaxed)
+    }
+
+    pub(super) async fn count_evictions(&self) -> Result<()> {
         let stats = self.connection.info_section("stats").await?;
         self.evictions.store(stats.number("evicted_keys"), Ordering::SeqCst);
+        Ok(())
+    }
+
+    /// Asks the server for all that can change without a report.
+    pub(super) async fn refresh(&self) -> Result<()> {
+        self.count_evictions().await?;
+        self.may_evict.store(self.connection.info_section("memory").await?.may_evict(), Ordering::Relaxed);
         if self.field_ttls == FieldTtls::Denied {
             let keyspace = self.connection.info_section("keyspace").await?;
             self.hides_field_ttls.store(keyspace.has_expiring_fields(), Ordering::Relaxed);
@@ -181,7 +198,7 @@ struct Death {
 }
 
 impl Death {
-    /// Call it when the server's end has closed the connection. If the same process answers later, the mark is never read.
+    /// Call it when the server's end has closed the connection.
     fn confirm(&self) {
         let Some(address) = self.attached_at.clone() else { return self.has_died.store(true, Ordering::SeqCst) };
         let has_died = self.has_died.clone();

@@ -17,6 +17,9 @@ pub(super) const NEVER: i64 = i64::MAX;
 /// Staging waits twice as long each time it has staged a key since the last checkpoint, up to this many doublings.
 const MAX_BACKOFF: u8 = 10;
 
+/// A crash or a failover loses the last seconds of writes. This leaves ample time for the server's return too.
+const RECENT_MS: i64 = 600_000;
+
 /// Milliseconds on a clock that never steps.
 pub(super) fn ticks() -> i64 {
     static START: LazyLock<Instant> = LazyLock::new(Instant::now);
@@ -78,6 +81,9 @@ pub(crate) struct Keys {
     deletions_when_saved: Option<u64>,
     /// That count when evictions were last looked for, if they have been.
     deletions_when_checked: Option<u64>,
+    /// When a capture last took the changed keys, and when the one for the last checkpoint did, in `ticks`.
+    taken_at: i64,
+    saved_at: i64,
 }
 
 impl Keys {
@@ -100,6 +106,8 @@ impl Keys {
             deletions: 0,
             deletions_when_saved: None,
             deletions_when_checked: None,
+            taken_at: -1,
+            saved_at: -1,
         }
     }
 
@@ -141,6 +149,13 @@ impl Keys {
         self.slots.get(key).is_some_and(|slot| !slot.scanned)
     }
 
+    /// Whether the key has been written since the last checkpoint, and so lately that L1 may have lost the write.
+    /// Its value may be that of the checkpoint all the same. An older report is more likely our renewal of its lease.
+    pub(crate) fn was_written_lately(&self, key: &[u8]) -> bool {
+        let since = self.saved_at.max(ticks() - RECENT_MS);
+        self.slots.get(key).is_some_and(|slot| !slot.scanned && slot.reported_at > since)
+    }
+
     pub(crate) fn has_seen_deletions(&self) -> bool {
         self.deletions > 0
     }
@@ -159,8 +174,9 @@ impl Keys {
         self.deletions_when_checked = Some(self.deletions);
     }
 
-    /// A checkpoint has been committed, and the marker comes after every deletion so far.
-    pub(crate) fn note_deletions_saved(&mut self) {
+    /// A checkpoint has been committed, and the marker comes after every write that it has read.
+    pub(crate) fn note_committed(&mut self) {
+        self.saved_at = self.taken_at;
         self.deletions_when_saved = Some(self.deletions);
     }
 
@@ -235,6 +251,7 @@ impl Keys {
 
     /// Takes the changed keys, and those that may have changed unreported by `now`.
     pub(crate) fn take_all(&mut self, now: i64) -> Vec<Key> {
+        self.taken_at = ticks();
         self.dirty.extend(self.recheck.iter().filter(|(_, from)| **from <= now).map(|(key, _)| key.clone()));
         let taken: Vec<Key> = std::mem::take(&mut self.dirty).into_iter().collect();
         self.mark_drafted(&taken, false);

@@ -25,6 +25,7 @@ pub(super) struct Predecessor {
     /// In a cluster, whether it served each slot.
     slots: Option<Vec<bool>>,
     ending: Ending,
+    evictions: u64,
     /// The agents that had keys there, until each has been checked. `None` if no draft holds any of its keys.
     agents: Mutex<HashMap<AgentId, Option<Arc<Mutex<Keys>>>>>,
 }
@@ -74,7 +75,13 @@ impl Predecessor {
                 agents.insert(agent, is_drafted.then_some(keys));
             }
         }
-        Self { l1_id: ended.l1_id.clone(), slots: ended.index.slots(), ending, agents: Mutex::new(agents) }
+        Self {
+            l1_id: ended.l1_id.clone(),
+            slots: ended.index.slots(),
+            ending,
+            evictions: ended.evictions(),
+            agents: Mutex::new(agents),
+        }
     }
 
     fn served(&self, agent: &AgentId) -> bool {
@@ -93,18 +100,22 @@ impl Predecessor {
 
 impl Memory {
     /// `checked_on` is the server on which the agent's keys were last checked, unless they never were.
-    pub(crate) fn past(&self, view: &View, agent: &AgentId, checked_on: Option<&str>) -> Past {
+    /// It had made `evictions` by then, and any later one may have taken a key of this agent.
+    pub(crate) fn past(&self, view: &View, agent: &AgentId, checked_on: Option<&str>, evictions: u64) -> Past {
         let predecessor = view.feed.predecessor.as_ref().filter(|predecessor| predecessor.served(agent));
         let Some(checked_on) = checked_on else {
             let had_keys = predecessor.filter(|predecessor| predecessor.agents.lock().contains_key(agent));
             return had_keys.map_or(Past::Carried, |predecessor| predecessor.past(agent));
         };
         // A slot's migration loses nothing, so long as neither of its ends was replaced.
-        if view.feed.index.has_gained(agent) && self.live_feeds().any(|feed| feed.l1_id == checked_on) {
+        let is_source = |feed: Arc<Feed>| feed.l1_id == checked_on && feed.evictions() == evictions;
+        if view.feed.index.has_gained(agent) && self.live_feeds().any(is_source) {
             return Past::Carried;
         }
         match predecessor {
-            Some(predecessor) if predecessor.l1_id == checked_on => predecessor.past(agent),
+            Some(predecessor) if predecessor.l1_id == checked_on && predecessor.evictions == evictions => {
+                predecessor.past(agent)
+            }
             _ => Past::Unknown,
         }
     }

@@ -74,8 +74,12 @@ impl View {
         self.feed.may_have_missed_writes
     }
 
+    pub(crate) fn may_evict(&self) -> bool {
+        self.feed.may_evict()
+    }
+
     pub(crate) async fn count_evictions(&mut self) -> Result<()> {
-        self.feed.refresh_counts().await?;
+        self.feed.count_evictions().await?;
         self.evictions = self.feed.evictions();
         Ok(())
     }

@@ -142,6 +142,37 @@ fn a_lost_deletion_an_unread_write_and_a_lost_move_of_a_group_are_all_told() {
 }
 
 #[test]
+fn a_lost_return_to_the_checkpointed_value_is_told_and_rolls_nothing_back() {
+    let stack = durable_stack();
+    let agent = stack.agent("a");
+    agent.set("status", "idle");
+    agent.checkpoint();
+    agent.set("result", "costly");
+    agent.set("status", "busy");
+    stack.redis::<()>("l1", "SET cut-here 1");
+    agent.set("status", "idle");
+    stack.wait_staged();
+    crash_l1(&stack, |home| cut_aof(home, b"cut-here"));
+    assert_told(&agent);
+    assert_eq!((&agent.does("resume")["source"], agent.get("result").as_deref()), (&json!("l1"), Some("costly")));
+}
+
+#[test]
+fn a_key_that_is_evicted_and_then_written_anew_is_told() {
+    let stack = Stack::with(json!({"checkpoint": {"staging": false}}));
+    let agent = stack.agent("a");
+    agent.send::<()>("RPUSH", "log", noise(1, 2_000_000));
+    agent.checkpoint();
+    stack.redis::<()>("l1", "PERSIST L1:a:marker");
+    let used: u64 = stack.redis::<redis::InfoDict>("l1", "INFO").get("used_memory").unwrap();
+    stack.redis::<()>("l1", &format!("CONFIG SET maxmemory-policy volatile-lru maxmemory {}", used - 500_000));
+    wait_until("it is evicted", || agent.contents().is_empty());
+    agent.run::<()>("RPUSH log next");
+    wait_until("it is noticed", || agent.call("heartbeat", json!({})).status == 409);
+    assert_told(&agent);
+}
+
+#[test]
 fn a_crash_while_the_daemon_is_down_is_told_and_a_clean_restart_is_not() {
     let mut stack = durable_stack();
     stack.agent("a").set("k", "v");

@@ -89,3 +89,16 @@ fn a_crowded_secondary_sheds_the_oldest_checkpoints_but_never_the_latest() {
         json!({"agents": 1, "checkpoints": 8, "repaired": 0, "errors": []})
     );
 }
+
+#[test]
+fn a_compaction_notes_what_it_has_done_so_that_the_next_can_pass_the_agent_over() {
+    let stack = Stack::with(json!({"checkpoint": {"staging": false}}));
+    for value in ["1", "2"] {
+        stack.agent("a").set("k", value);
+        stack.agent("a").checkpoint();
+    }
+    stack.sql("UPDATE stillpoint.checkpoints SET secondary_until = now() - interval '1 hour' WHERE seq = 1");
+    stack.post("/v1/compact", json!({})).ok();
+    assert_eq!(stack.count("agents WHERE compacted_count = object_count"), 1);
+    assert_eq!(stack.count("checkpoints WHERE in_secondary"), 1);
+}
