@@ -1,11 +1,14 @@
 //! A circuit breaker: a server that hangs costs one timeout, not one for each call, and is probed until it is back.
 
-use std::{sync::Arc, time::Duration};
+use std::{
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
 use futures::future::BoxFuture;
 use tokio::{sync::watch, time::Instant};
 
-use crate::metrics::METRICS;
+use crate::{job, metrics::METRICS};
 
 const PROBE_EVERY: Duration = Duration::from_millis(250);
 /// One slow call may have opened it, so for this long the others wait for the first probe's verdict.
@@ -61,14 +64,16 @@ impl Breaker {
 
     fn start_probing(self: &Arc<Self>) {
         let (breaker, probing) = (Arc::downgrade(self), self.probing.clone());
-        tokio::spawn(async move {
-            let _turn = probing.lock().await;
-            while let Some(breaker) = breaker.upgrade().filter(|breaker| breaker.is_open()) {
-                breaker.note((breaker.probe)().await);
-                if breaker.is_open() {
-                    tokio::time::sleep(PROBE_EVERY).await;
-                }
-            }
-        });
+        tokio::spawn(job::supervise("breaker", move || probe_while_open(breaker.clone(), probing.clone())));
+    }
+}
+
+async fn probe_while_open(breaker: Weak<Breaker>, probing: Arc<tokio::sync::Mutex<()>>) {
+    let _turn = probing.lock().await;
+    while let Some(breaker) = breaker.upgrade().filter(|breaker| breaker.is_open()) {
+        breaker.note((breaker.probe)().await);
+        if breaker.is_open() {
+            tokio::time::sleep(PROBE_EVERY).await;
+        }
     }
 }

@@ -11,7 +11,7 @@ mod output;
 
 use std::{path::PathBuf, process::ExitCode};
 
-use anyhow::{Context, Result};
+use anyhow::{Context, Result, ensure};
 use clap::{Args, Parser, Subcommand};
 
 use crate::{
@@ -59,6 +59,10 @@ impl Global {
         };
         let mut client = Client::new(&url)?;
         if let Some(file) = &self.ca_file {
+            ensure!(
+                self.url.is_none() || url::Url::parse(&url).is_ok_and(|url| url.scheme() == "https"),
+                "--ca-file checks nothing unless --url starts with https://; change the one or remove the other"
+            );
             client =
                 client.with_ca(&std::fs::read(file).with_context(|| format!("cannot read {}", file.display()))?)?;
         }

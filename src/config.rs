@@ -13,13 +13,16 @@ use std::{net::SocketAddr, path::PathBuf};
 use serde::{Deserialize, Serialize};
 
 pub(crate) use access::{Role, SecretSource, Tls, Token, read_token};
-pub(crate) use load::{Sources, default_data_dir};
+pub(crate) use load::{Sources, Stated, default_data_dir};
 pub(crate) use policy::{Budget, Pattern, Policy};
 pub(crate) use schedule::Schedule;
 pub(crate) use tier::{Tier, TierSettings};
 pub(crate) use units::{Secret, Size, Span};
 
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, clap::ValueEnum, strum::Display)]
+/// From the laxest to the strictest.
+#[derive(
+    Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize, clap::ValueEnum, strum::Display,
+)]
 #[serde(rename_all = "snake_case")]
 #[strum(serialize_all = "snake_case")]
 pub(crate) enum Env {

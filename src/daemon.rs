@@ -2,7 +2,9 @@
 
 mod identity;
 mod jobs;
+mod key_names;
 mod logging;
+mod protections;
 
 use std::{net::SocketAddr, path::Path, sync::Arc, time::Duration};
 
@@ -16,7 +18,7 @@ use tokio_util::sync::CancellationToken;
 
 use crate::{
     api::Door,
-    config::{self, Settings, Tier},
+    config::{self, Settings, Stated, Tier},
     engine::Engine,
     error::Code,
     health::Deployment,
@@ -31,9 +33,10 @@ use crate::{
 const DRAIN: Duration = Duration::from_secs(30);
 
 /// With `rebuild`, a PostgreSQL that is empty or too old is refilled from the archive and the secondary before the API opens.
-pub(crate) async fn run(mut settings: Settings, data_dir: &Path, rebuild: bool) -> Result<()> {
+pub(crate) async fn run(mut settings: Settings, stated: &Stated, data_dir: &Path, rebuild: bool) -> Result<()> {
     settings.data_dir = Some(data_dir.to_owned());
     logging::init(&settings.log);
+    crate::job::count_panics();
     raise_file_limit();
     let (settings, stop) = (Arc::new(settings), stop_signal()?);
     let (door, keyring) = (Door::load(&settings)?, Keyring::load(&settings.encryption)?);
@@ -44,6 +47,7 @@ pub(crate) async fn run(mut settings: Settings, data_dir: &Path, rebuild: bool) 
         );
     }
     let data = DataDir::open(data_dir)?;
+    protections::check(&data, &settings, stated)?;
     let (listener, port) = listen(&settings, &data).await?;
     let (announce, announcements) = unbounded_channel();
     let supervisor = Arc::new(Supervisor::start(&settings, &data, &announce)?);
@@ -113,6 +117,7 @@ async fn connect(
     let postgres = Postgres::open(&supervisor.url("postgres")?, settings).await?;
     let id = identity::establish(settings, data, &postgres, &tiers, &archive, rebuild).await?;
     keyring.match_store(&postgres).await?;
+    protections::remember(data, settings)?;
     let engine = Engine::new(settings.clone(), (id, daemon), tiers, postgres, archive, keyring);
     engine.show_alive().await?;
     if let Some((old, new)) = supervisor.l1_clean_restart() {
@@ -146,11 +151,18 @@ async fn serve(
         (deployment.engine.clone(), deployment.supervisor.endpoints(door.url(listener.local_addr()?))?);
     let presence = jobs::stay_present(&engine);
     let mut jobs = jobs::start(&deployment, announcements).await;
-    let server = tokio::spawn(door.serve(listener, deployment.clone(), stop.clone()));
+    let serving = door.serve(listener, deployment.clone(), stop.clone());
+    // A daemon whose API has died stops, so that whatever runs it starts another.
+    let stop_at_end = stop.clone().drop_guard();
+    let server = tokio::spawn(async move {
+        let _stop_at_end = stop_at_end;
+        serving.await
+    });
     data.publish(&endpoints)?;
     summarise(&deployment, data, &endpoints.api, &port);
 
-    stop.cancelled().await;
+    let superseded = stop.run_until_cancelled(key_names::superseded(&engine.settings, engine.postgres())).await;
+    stop.cancel();
     tracing::info!("stopping");
     engine.tasks.close();
     let drained = tokio::time::timeout(DRAIN, async { tokio::join!(server, engine.tasks.wait()) }).await;
@@ -160,12 +172,17 @@ async fn serve(
     // A job that is cut short leaves no more than a kill would, but it may leave a draft half revised.
     jobs.shutdown().await;
     engine.memory.forget();
-    engine.save_by_policy(Kind::Shutdown, |policy| policy.on_shutdown).await;
+    if superseded.is_none() {
+        engine.save_by_policy(Kind::Shutdown, |policy| policy.on_shutdown).await;
+    }
     let _ = tokio::time::timeout(DRAIN, engine.tasks.wait()).await;
     drop(presence);
     let _ = engine.leave().await;
     engine.postgres().close().await;
-    Ok(())
+    if let Ok((served, ())) = drained {
+        served.context("the API has died")?.context("the API has died")?;
+    }
+    superseded.map_or(Ok(()), Err)
 }
 
 fn summarise(deployment: &Deployment, data: &DataDir, api: &str, api_port: &Port) {

@@ -7,6 +7,7 @@ use crate::{
     health::{Deployment, Probes},
     link::Link,
     machine,
+    metrics::METRICS,
     supervisor::render,
     text,
     types::{Diagnosis, Finding, ServerStatus, Severity},
@@ -70,6 +71,7 @@ pub(crate) async fn diagnose(deployment: &Deployment) -> Diagnosis {
             ));
         }
     }
+    findings.extend(panics());
     findings.extend(shared_volume(deployment));
     findings.extend(memory(deployment, &probes));
     findings.sort_by_key(|finding| std::cmp::Reverse(finding.severity));
@@ -112,19 +114,20 @@ async fn drift(deployment: &Deployment, link: &Link) -> Vec<Finding> {
     {
         wanted.entry(directive.name).or_default().extend(directive.arguments);
     }
-    let live: BTreeMap<String, String> =
-        match link.query(redis::cmd("CONFIG").arg("GET").arg(wanted.keys().collect::<Vec<_>>())).await {
-            Ok(live) => live,
-            Err(error) => {
-                return vec![finding(
-                    "drift",
-                    Severity::Warning,
-                    tier.name(),
-                    format!("its settings cannot be read: {}", error.cause()),
-                    "Allow CONFIG GET, or check them by hand.",
-                )];
-            }
-        };
+    let unreadable = |detail: String| {
+        finding("drift", Severity::Warning, tier.name(), detail, "Allow CONFIG GET, or check them by hand.")
+    };
+    let names: Vec<&str> = wanted.keys().map(String::as_str).collect();
+    let live = match link.directives(&names).await {
+        Ok(live) => live,
+        Err(error) => return vec![unreadable(format!("its settings cannot be read: {}", error.cause()))],
+    };
+    let mut findings = Vec::new();
+    if live.is_config_denied {
+        let promised = tier.promises().iter().map(|promise| promise.directive);
+        let unknown: Vec<&str> = promised.filter(|name| !live.values.contains_key(*name)).collect();
+        findings.push(unreadable(format!("it denies CONFIG GET, so these cannot be checked: {}", unknown.join(", "))));
+    }
     let words = |value: &str| {
         value
             .split_whitespace()
@@ -134,7 +137,7 @@ async fn drift(deployment: &Deployment, link: &Link) -> Vec<Finding> {
     let place =
         if deployment.engine.tier(tier).may_fail_over() { format!(" at {}", link.address()) } else { String::new() };
     let check = |(name, arguments): (String, Vec<String>)| {
-        let (actual, expected) = (live.get(&name)?, arguments.join(" "));
+        let (actual, expected) = (live.values.get(&name)?, arguments.join(" "));
         let broken = tier
             .promises()
             .iter()
@@ -149,15 +152,28 @@ async fn drift(deployment: &Deployment, link: &Link) -> Vec<Finding> {
             None if supervised && !same => (Severity::Warning, String::new()),
             None => return None,
         };
+        let fix = if live.is_config_denied {
+            format!("Set {name} to {expected:?} wherever the server is configured.")
+        } else {
+            format!("CONFIG SET {name} {expected:?}")
+        };
         Some(finding(
             "drift",
             severity,
             tier.name(),
             format!("{name} is {actual:?}, not {expected:?}{place}{why}"),
-            &format!("CONFIG SET {name} {expected:?}"),
+            &fix,
         ))
     };
-    wanted.into_iter().filter_map(check).collect()
+    findings.extend(wanted.into_iter().filter_map(check));
+    findings
+}
+
+fn panics() -> Option<Finding> {
+    let count = METRICS.panics.get();
+    let detail = format!("it has panicked since it started ({count} in all), and the work concerned was cut short");
+    let fix = "Search its log for `panicked`, and report the bug.";
+    (count > 0).then(|| finding("panic", Severity::Warning, "daemon", detail, fix))
 }
 
 fn shared_volume(deployment: &Deployment) -> Option<Finding> {

@@ -1,7 +1,7 @@
-//! Named steps at which a test can have the daemon die as if by `kill -9`, or freeze.
+//! Named steps at which a test can have the daemon die as if by `kill -9`, freeze, or panic.
 
-/// Dies here if the file named by `STILLPOINT_FAILPOINT_FILE` holds `name`, and freezes if it holds `name freeze`.
-/// The file is removed first, so it fires once.
+/// Dies here if the file named by `STILLPOINT_FAILPOINT_FILE` holds `name`, freezes if it holds `name freeze`,
+/// and panics if it holds `name panic`. The file is removed first, so it fires once.
 #[cfg(feature = "failpoints")]
 pub(crate) fn reach(name: &str) {
     use nix::sys::signal::{SIGKILL, SIGSTOP, raise};
@@ -9,6 +9,7 @@ pub(crate) fn reach(name: &str) {
     let signal = match std::fs::read_to_string(&file).unwrap_or_default().strip_prefix(name) {
         Some("") => SIGKILL,
         Some(" freeze") => SIGSTOP,
+        Some(" panic") if std::fs::remove_file(&file).is_ok() => panic!("the failpoint {name} was reached"),
         _ => return,
     };
     if std::fs::remove_file(&file).is_ok() {

@@ -12,7 +12,7 @@
 //! | `health`, `doctor`, `sample` | Probes; diagnosis; trial restores |
 //! | `checkpoint`, `lifecycle`, `maintenance`, `archive`, `bundle`, `cache`, `engine` | The operations, as methods of `Engine` and of an agent `Held` under its lock |
 //! | `memory`, `store`, `supervisor` | L1; the secondary, PostgreSQL and the archive; the servers' processes and files |
-//! | `link`, `breaker`, `http`, `metrics` | Redis connections, and which primary has which keys; circuit breakers; outgoing HTTP; counters |
+//! | `link`, `breaker`, `http`, `job`, `metrics` | Redis connections, and which primary has which keys; circuit breakers; outgoing HTTP; restarting background work; counters |
 //! | `format`, `life`, `config`, `types`, `agent_id`, `error` | The stored formats; the lifecycle as pure functions; settings; the API's vocabulary |
 //! | `machine`, `text`, `failpoint` | Facts about the host; text for people; steps at which tests kill the daemon |
 
@@ -38,6 +38,7 @@ mod failpoint;
 mod format;
 mod health;
 mod http;
+mod job;
 mod life;
 mod lifecycle;
 mod link;

@@ -7,12 +7,12 @@ mod pools;
 mod primaries;
 mod stamp;
 
-use std::{fmt::Display, sync::Arc, time::Duration};
+use std::{collections::BTreeMap, fmt::Display, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use redis::{
     AsyncConnectionConfig, Cmd, ConnectionAddr, ConnectionInfo, FromRedisValue, IntoConnectionInfo, Pipeline,
-    ProtocolVersion, RedisResult, TlsCertificates, aio::AsyncPushSender, io::tcp::TcpSettings,
+    ProtocolVersion, RedisResult, TlsCertificates, Value, aio::AsyncPushSender, io::tcp::TcpSettings,
 };
 
 pub(crate) use connection::{Connection, is_denial, refused};
@@ -36,6 +36,12 @@ pub(crate) struct Link {
     timeout: Duration,
     /// The daemon that works on it, and its breaker. Without one, its calls stay out of the metrics.
     daemon: Option<(Arc<str>, Arc<Breaker>)>,
+}
+
+/// The directives that a server runs with, as far as it tells.
+pub(crate) struct Directives {
+    pub(crate) values: BTreeMap<String, String>,
+    pub(crate) is_config_denied: bool,
 }
 
 impl Link {
@@ -149,6 +155,30 @@ impl Link {
 
     pub(crate) async fn info(&self) -> Result<Info> {
         self.connect().await?.info().await
+    }
+
+    /// Asks `CONFIG` for `names`. Where that is denied, or leaves them out, `INFO` still shows the eviction policy and the AOF.
+    pub(crate) async fn directives(&self, names: &[&str]) -> Result<Directives> {
+        let connection = self.connect().await?;
+        let told = match connection.reply(redis::cmd("CONFIG").arg("GET").arg(names).clone()).await? {
+            Value::ServerError(error) if is_denial(error.code()) => None,
+            Value::ServerError(error) => return Err(refused(self.tier, &error)),
+            reply => BTreeMap::<String, String>::from_redis_value(reply).ok().filter(|told| !told.is_empty()),
+        };
+        let is_config_denied = told.is_none();
+        let mut values = told.unwrap_or_default();
+        let info = connection.info().await?;
+        let append_only = match info.text("aof_enabled") {
+            "1" => "yes",
+            "0" => "no",
+            _ => "",
+        };
+        for (name, value) in [("maxmemory-policy", info.text("maxmemory_policy")), ("appendonly", append_only)] {
+            if !value.is_empty() {
+                values.entry(name.to_owned()).or_insert_with(|| value.to_owned());
+            }
+        }
+        Ok(Directives { values, is_config_denied })
     }
 }
 

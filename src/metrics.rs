@@ -38,6 +38,8 @@ pub(crate) struct Metrics {
     pub(crate) aof_rewrites: IntCounter,
     pub(crate) webhook_failures: IntCounter,
     pub(crate) requests: IntCounterVec,
+    pub(crate) panics: IntCounter,
+    pub(crate) job_restarts: IntCounterVec,
 }
 
 impl Metrics {
@@ -150,6 +152,14 @@ impl Metrics {
                 "API calls, by the class of their status",
                 "class",
                 &["2xx", "4xx", "5xx"],
+            )?,
+            panics: counter("stillpoint_panics_total", "Panics in the daemon, each of which is a bug")?,
+            // Prometheus keeps the label `job` for itself.
+            job_restarts: counters(
+                "stillpoint_job_restarts_total",
+                "Times that each background job was started again after a panic",
+                "task",
+                &[],
             )?,
             registry,
         })

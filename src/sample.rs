@@ -16,7 +16,7 @@ use crate::{
     },
     memory::{Lifetimes, Memory, Reading, View},
     store::postgres::Run,
-    supervisor::ScratchRedis,
+    supervisor::{Load, ScratchRedis},
     types::{DrillReport, DrillResult},
 };
 
@@ -73,7 +73,7 @@ impl Engine {
 
     async fn restore_to_scratch(self: &Arc<Self>, id: &AgentId) -> anyhow::Result<(String, u64)> {
         let home = tempfile::tempdir().context("cannot make a temporary directory")?;
-        let server = ScratchRedis::start(&self.settings, Tier::L1, home.path(), false)
+        let server = ScratchRedis::start(&self.settings, Tier::L1, home.path(), Load::Snapshot)
             .await?
             .map_err(|_| anyhow!("the scratch Redis did not start"))?;
         let settings = Arc::new(Settings { policies: Vec::new(), ..Settings::clone(&self.settings) });

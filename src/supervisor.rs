@@ -2,7 +2,9 @@
 
 mod aof;
 mod clean_stop;
+mod damage;
 mod data_dir;
+mod load_failure;
 mod port;
 mod postgres;
 mod process;
@@ -23,7 +25,7 @@ pub(crate) use data_dir::{DataDir, Endpoints};
 pub(crate) use port::Port;
 pub(crate) use process::Process;
 pub(crate) use redis::binary as redis_binary;
-pub(crate) use scratch_redis::ScratchRedis;
+pub(crate) use scratch_redis::{Load, ScratchRedis};
 pub(crate) use watch::{Phase, Report};
 use watch::{Service, Watched};
 

@@ -203,6 +203,56 @@ tests:
     alert_rule_test:
       - {alertname: StillpointCrashLoop, eval_time: 19m, exp_alerts: []}
 
+  - name: "StillpointPanicked: one panic"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_panics_total', values: 0x20 1x5}
+    alert_rule_test:
+      - alertname: StillpointPanicked
+        eval_time: 23m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The daemon has panicked, and a call or a background job was cut short.
+              playbook: playbooks/daemon-panic.md
+  - name: "StillpointPanicked: one before the first scrape"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_panics_total', values: 1x5}
+    alert_rule_test:
+      - alertname: StillpointPanicked
+        eval_time: 3m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The daemon has panicked, and a call or a background job was cut short.
+              playbook: playbooks/daemon-panic.md
+  - name: "StillpointPanicked: one long ago"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_panics_total', values: 0x5 1x30}
+    alert_rule_test:
+      - {alertname: StillpointPanicked, eval_time: 30m, exp_alerts: []}
+
+  - name: "StillpointJobKeepsDying: three restarts"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_job_restarts_total{task="leases"}', values: 0x15 1 2 3x3}
+    alert_rule_test:
+      - alertname: StillpointJobKeepsDying
+        eval_time: 19m
+        exp_alerts:
+          - exp_labels: {severity: critical, task: leases}
+            exp_annotations:
+              summary: The background job leases keeps dying, so its work is not done.
+              playbook: playbooks/daemon-panic.md
+  - name: "StillpointJobKeepsDying: one restart"
+    interval: 1m
+    input_series:
+      - {series: 'stillpoint_job_restarts_total{task="leases"}', values: 0x15 1x5}
+    alert_rule_test:
+      - {alertname: StillpointJobKeepsDying, eval_time: 19m, exp_alerts: []}
+
   - name: "StillpointBreakerTripping: three stalls in ten minutes"
     interval: 1m
     input_series:

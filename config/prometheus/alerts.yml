@@ -83,6 +83,23 @@ groups:
           summary: "{{ $labels.server }} keeps dying or freezing."
           playbook: playbooks/crash-loop.md
 
+      # A panic during start-up comes before the first scrape, so it shows as no increase.
+      - alert: StillpointPanicked
+        expr: >-
+          increase(stillpoint_panics_total[15m]) > 0
+          or (stillpoint_panics_total > 0 unless stillpoint_panics_total offset 15m)
+        labels: {severity: warning}
+        annotations:
+          summary: The daemon has panicked, and a call or a background job was cut short.
+          playbook: playbooks/daemon-panic.md
+
+      - alert: StillpointJobKeepsDying
+        expr: increase(stillpoint_job_restarts_total[15m]) >= 3
+        labels: {severity: critical}
+        annotations:
+          summary: The background job {{ $labels.task }} keeps dying, so its work is not done.
+          playbook: playbooks/daemon-panic.md
+
       # A server that stays down raises its own alert. One that keeps stalling can answer every scrape.
       - alert: StillpointBreakerTripping
         expr: increase(stillpoint_breaker_trips_total[15m]) >= 3

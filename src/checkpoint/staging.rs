@@ -13,11 +13,14 @@ use crate::{
     agent_id::AgentId,
     engine::{Engine, Held},
     error::Result,
+    failpoint,
+    job::{self, Job},
     memory::{Key, View},
     store::Store,
     types::State,
 };
 
+const JOB: &str = "staging";
 const TICK: Duration = Duration::from_millis(50);
 const AGENTS_AT_ONCE: usize = 2;
 const FIRST_RETRY: Duration = Duration::from_secs(2);
@@ -29,55 +32,81 @@ const SPARE_BYTES: u64 = 64 << 20;
 
 /// Follows the feed for ever: enrols the agents that a policy names, and stages the changes of all enrolled ones.
 pub(crate) async fn run(engine: Arc<Engine>) {
-    let mut waiting: HashSet<AgentId> = HashSet::new();
-    // When each agent whose last pass failed may be tried again, and how long it has been made to wait.
-    let mut failed: HashMap<AgentId, (Instant, Duration)> = HashMap::new();
-    let mut passes: JoinSet<(AgentId, Result<()>)> = JoinSet::new();
-    let mut running: HashSet<AgentId> = HashSet::new();
-    let mut ready: Vec<AgentId> = Vec::new();
-    let mut tick = tokio::time::interval(TICK);
-    tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
-    loop {
-        tokio::select! {
-            _ = tick.tick(), if ready.is_empty() => {
-                waiting.extend(engine.memory.agents(|index| index.take_changed()));
-                let now = Instant::now();
-                failed.retain(|_, (retry_at, _)| *retry_at + LONGEST_RETRY > now);
-                waiting.retain(|id| match need(&engine, id) {
-                    Need::Nothing => false,
-                    Need::Later => true,
-                    Need::Now => {
-                        let may_retry = failed.get(id).is_none_or(|(retry_at, _)| *retry_at <= now);
-                        ready.extend((may_retry && !running.contains(id)).then(|| id.clone()));
-                        true
-                    }
+    // A restart keeps the queue: a pass that was dropped would leave its draft half revised.
+    let mut queue = Queue::default();
+    let mut job = Job::new(JOB);
+    while job.needs_restart(queue.follow(&engine)).await {}
+}
+
+#[derive(Default)]
+struct Queue {
+    waiting: HashSet<AgentId>,
+    /// When each agent whose last pass failed may be tried again, and how long it has been made to wait.
+    failed: HashMap<AgentId, (Instant, Duration)>,
+    ready: Vec<AgentId>,
+    running: HashSet<AgentId>,
+    /// A pass that panicked has no outcome.
+    passes: JoinSet<(AgentId, Option<Result<()>>)>,
+}
+
+impl Queue {
+    async fn follow(&mut self, engine: &Arc<Engine>) {
+        let mut tick = tokio::time::interval(TICK);
+        tick.set_missed_tick_behavior(tokio::time::MissedTickBehavior::Delay);
+        loop {
+            tokio::select! {
+                _ = tick.tick(), if self.ready.is_empty() => self.find_ready(engine),
+                Some(Ok((id, outcome))) = self.passes.join_next() => self.note_end(id, outcome),
+                else => self.ready.clear(),
+            }
+            while self.passes.len() < AGENTS_AT_ONCE
+                && let Some(id) = self.ready.pop()
+            {
+                self.running.insert(id.clone());
+                let engine = engine.clone();
+                self.passes.spawn(async move {
+                    let outcome = job::survive(JOB, pass(&engine, &id)).await;
+                    (id, outcome)
                 });
             }
-            Some(Ok((id, outcome))) = passes.join_next() => {
-                running.remove(&id);
-                let waited = failed.remove(&id).map_or(Duration::ZERO, |(_, waited)| waited);
-                if let Err(error) = outcome {
-                    tracing::debug!(agent = %id, "staging failed: {error}");
-                    // A store comes back, but an agent over its quota would only be read again and again.
-                    let wait = if error.is_ours() { FIRST_RETRY } else { (waited * 4).clamp(FIRST_RETRY, LONGEST_RETRY) };
-                    if !error.is_ours() {
-                        waiting.remove(&id);
-                    }
-                    failed.insert(id, (Instant::now() + wait, wait));
+        }
+    }
+
+    fn find_ready(&mut self, engine: &Engine) {
+        self.waiting.extend(engine.memory.agents(|index| index.take_changed()));
+        let now = Instant::now();
+        self.failed.retain(|_, (retry_at, _)| *retry_at + LONGEST_RETRY > now);
+        self.waiting.retain(|id| match need(engine, id) {
+            Need::Nothing => false,
+            Need::Later => true,
+            Need::Now => {
+                let may_retry = self.failed.get(id).is_none_or(|(retry_at, _)| *retry_at <= now);
+                if may_retry && !self.running.contains(id) {
+                    self.ready.push(id.clone());
+                }
+                true
+            }
+        });
+    }
+
+    fn note_end(&mut self, id: AgentId, outcome: Option<Result<()>>) {
+        self.running.remove(&id);
+        let waited = self.failed.remove(&id).map_or(Duration::ZERO, |(_, waited)| waited);
+        // A store comes back, but an agent that is over its quota, or meets a bug, would only be read again and again.
+        let mut wait = (waited * 4).clamp(FIRST_RETRY, LONGEST_RETRY);
+        match outcome {
+            Some(Ok(())) => return,
+            Some(Err(error)) => {
+                tracing::debug!(agent = %id, "staging failed: {error}");
+                if error.is_ours() {
+                    wait = FIRST_RETRY;
+                } else {
+                    self.waiting.remove(&id);
                 }
             }
-            else => ready.clear(),
+            None => {}
         }
-        while passes.len() < AGENTS_AT_ONCE
-            && let Some(id) = ready.pop()
-        {
-            running.insert(id.clone());
-            let engine = engine.clone();
-            passes.spawn(async move {
-                let outcome = pass(&engine, &id).await;
-                (id, outcome)
-            });
-        }
+        self.failed.insert(id, (Instant::now() + wait, wait));
     }
 }
 
@@ -146,6 +175,7 @@ impl Held {
                     view.lease(batch).await?;
                 }
                 view.keys().take_for_staging(batch);
+                failpoint::reach("staging.taken");
                 revision.note_taken(batch);
                 revision.read(self, &view, batch, view.probe(batch).await?).await?;
             }

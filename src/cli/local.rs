@@ -55,12 +55,12 @@ impl Command {
     pub(super) async fn run(self, global: &Global) -> Outcome {
         match self {
             Self::Up { sources, log_format, rebuild } => {
-                let mut settings = sources.load()?;
+                let (mut settings, stated) = sources.load_with_names()?;
                 settings.log.format =
                     log_format.or(global.json.then_some(LogFormat::Json)).unwrap_or(settings.log.format);
                 let data_dir =
                     global.data_dir.clone().or(settings.data_dir.clone()).map_or_else(default_data_dir, Ok)?;
-                daemon::run(settings, &data_dir, rebuild).await.map(|()| true)
+                daemon::run(settings, &stated, &data_dir, rebuild).await.map(|()| true)
             }
             Self::Render { sources, out } => {
                 let settings = sources.load()?;

@@ -146,9 +146,32 @@ fn url(name: &str, url: &Option<Secret>, schemes: &[&str]) -> Result<()> {
     }
 }
 
+/// Other clients take much from a URL's parameters, such as `ssl_ca_certs` or `db`. Ours would ignore them.
+fn redis_url(name: &str, given: &Option<Secret>) -> Result<()> {
+    url(name, given, &["redis", "rediss"])?;
+    let Some(url) = given.as_ref().and_then(|url| url::Url::parse(url.expose()).ok()) else { return Ok(()) };
+    for (parameter, value) in url.query_pairs() {
+        let is_so_anyway = match (&*parameter, value.to_lowercase().as_str()) {
+            ("protocol", _) => true,
+            ("ssl_cert_reqs", "required") | ("ssl" | "ssl_check_hostname", "true") => url.scheme() == "rediss",
+            _ => false,
+        };
+        // What follows a bare `?` in a password is not quoted back.
+        ensure!(
+            !value.is_empty() && !parameter.contains('@'),
+            "{name} has a parameter that is not NAME=VALUE; percent-encode any of # / ? @ in its password"
+        );
+        ensure!(
+            is_so_anyway,
+            "{name} has the parameter {parameter:?}, which Stillpoint cannot honour; remove it. For TLS use rediss:// and the tier's `ca_file`, and for a database end the URL in /NUMBER"
+        );
+    }
+    Ok(())
+}
+
 fn tier(settings: &Settings, tier: Tier) -> Result<()> {
     let section = settings.tier(tier);
-    url(&format!("{tier}.url"), &section.url, &["redis", "rediss"])?;
+    redis_url(&format!("{tier}.url"), &section.url)?;
     ensure!(
         section.ca_file.is_none() || section.url.as_ref().is_some_and(|url| url.expose().starts_with("rediss:")),
         "{tier}.ca_file needs a {tier}.url that starts with rediss://"
@@ -162,7 +185,7 @@ fn tier(settings: &Settings, tier: Tier) -> Result<()> {
     if let Some(sentinel) = &section.sentinel {
         ensure!(!sentinel.urls.is_empty(), "{tier}.sentinel.urls is empty; list the Sentinels, as redis://host:26379");
         for one in &sentinel.urls {
-            url(&format!("one of {tier}.sentinel.urls"), &Some(one.clone()), &["redis", "rediss"])?;
+            redis_url(&format!("one of {tier}.sentinel.urls"), &Some(one.clone()))?;
         }
     }
     let prefix = settings.prefix(tier);
@@ -232,6 +255,9 @@ mod tests {
             ("l1: {url: 'redis://:hunter2#x@host'}", "percent-encode"),
             ("lifecycle: {warn_after: 20d}", "warn_after (20d) must be less than lifecycle.stale_after (14d)"),
             ("l1: {url: 'redis://host', ca_file: ca.pem}", "rediss://"),
+            ("l1: {url: 'rediss://host?ssl_ca_certs=hunter2'}", "parameter \"ssl_ca_certs\""),
+            ("l1: {url: 'redis://host?ssl=true'}", "parameter \"ssl\""),
+            ("l1: {url: 'redis://user:1?hunter2@host'}", "percent-encode"),
             ("l1: {seeds: ['host:7000']}", "need a l1.url"),
             ("l2: {url: 'redis://host', sentinel: {name: a, urls: [':hunter2@host']}}", "l2.sentinel.urls"),
             ("archive: {url: 's3://me:hunter2@bucket'}", "archive.access_key_id"),

@@ -1,6 +1,9 @@
 //! Reading settings from the file, the variables and the flags.
 
-use std::path::{Path, PathBuf};
+use std::{
+    collections::HashSet,
+    path::{Path, PathBuf},
+};
 
 use anyhow::{Context, Result, anyhow, bail};
 use encoding_rs::{Encoding, UTF_8, UTF_16BE, UTF_16LE};
@@ -22,11 +25,37 @@ pub(crate) struct Sources {
     pub(crate) env: Option<Env>,
 }
 
+/// The dotted names of the settings that the file, a variable or a flag gives, even if it gives the default.
+#[derive(Default)]
+pub(crate) struct Stated(HashSet<String>);
+
+impl Stated {
+    pub(crate) fn has(&self, name: &str) -> bool {
+        self.0.contains(name)
+    }
+
+    fn in_file(text: &str) -> Self {
+        let mut names = HashSet::new();
+        let sections: serde_json::Map<String, Value> = serde_yaml::from_str(text).unwrap_or_default();
+        for (section, value) in sections {
+            if let Value::Object(settings) = value {
+                names.extend(settings.keys().map(|name| format!("{section}.{name}")));
+            }
+            names.insert(section);
+        }
+        Self(names)
+    }
+}
+
 impl Sources {
     pub(crate) fn load(&self) -> Result<Settings> {
-        let mut settings = match &self.config {
+        self.load_with_names().map(|(settings, _)| settings)
+    }
+
+    pub(crate) fn load_with_names(&self) -> Result<(Settings, Stated)> {
+        let (mut settings, mut stated) = match &self.config {
             Some(file) => read(file).with_context(|| format!("cannot use the settings in {}", file.display()))?,
-            None => Settings::default(),
+            None => Default::default(),
         };
         for (name, value) in std::env::vars_os() {
             let Some(name) = name.to_str().filter(|name| {
@@ -37,10 +66,14 @@ impl Sources {
             let value = value.to_str().with_context(|| format!("{name} is not UTF-8"))?;
             settings =
                 with_variable(&settings, name, value).with_context(|| format!("cannot use the variable {name}"))?;
+            stated.0.insert(name.trim_start_matches("STILLPOINT_").to_lowercase().replace("__", "."));
         }
-        settings.env = self.env.unwrap_or(settings.env);
+        if let Some(env) = self.env {
+            settings.env = env;
+            stated.0.insert("env".to_owned());
+        }
         check::settings(&settings)?;
-        Ok(settings)
+        Ok((settings, stated))
     }
 }
 
@@ -50,17 +83,23 @@ pub(crate) fn default_data_dir() -> Result<PathBuf> {
     Ok(base.context("there is no home directory; give --data-dir")?.join("stillpoint"))
 }
 
-fn read(file: &Path) -> Result<Settings> {
+fn read(file: &Path) -> Result<(Settings, Stated)> {
     use std::io::Read;
     let mut bytes = Vec::new();
     std::fs::File::open(file)?.take(MAX_FILE_BYTES + 1).read_to_end(&mut bytes)?;
     if bytes.len() as u64 > MAX_FILE_BYTES {
         bail!("the file is over the limit of 1 MiB; is it the right one?");
     }
-    parse(&bytes)
+    let settings = parse(&bytes)?;
+    Ok((settings, Stated::in_file(&decode(&bytes)?)))
 }
 
 pub(super) fn parse(bytes: &[u8]) -> Result<Settings> {
+    let settings: Option<Settings> = serde_yaml::from_str(&decode(bytes)?).map_err(explain)?;
+    Ok(settings.unwrap_or_default())
+}
+
+fn decode(bytes: &[u8]) -> Result<String> {
     let (encoding, bom) = Encoding::for_bom(bytes).unwrap_or(match bytes {
         [0, _, ..] => (UTF_16BE, 0),
         [_, 0, ..] => (UTF_16LE, 0),
@@ -71,8 +110,7 @@ pub(super) fn parse(bytes: &[u8]) -> Result<Settings> {
         let line = text.lines().position(|line| line.contains(char::REPLACEMENT_CHARACTER)).unwrap_or(0) + 1;
         bail!("line {line} is not valid {}; save the file as UTF-8", encoding.name());
     }
-    let settings: Option<Settings> = serde_yaml::from_str(&text).map_err(explain)?;
-    Ok(settings.unwrap_or_default())
+    Ok(text.into_owned())
 }
 
 /// Adds the nearest valid key. Drops the text that serde quotes for a misplaced value, which may be a URL with a password.

@@ -133,7 +133,7 @@ impl Tier {
         self.pick(6379, 6380, 6381)
     }
 
-    pub(super) fn default_prefix(self) -> &'static str {
+    pub(crate) fn default_prefix(self) -> &'static str {
         self.pick("L1", "L2", "CHECKPOINT")
     }
 

@@ -2,6 +2,7 @@
 
 use anyhow::{Result, bail, ensure};
 
+use super::key_names::{Change, History};
 use crate::{
     config::{Settings, Tier},
     error::Code,
@@ -11,7 +12,7 @@ use crate::{
 };
 
 /// Lets an emptied PostgreSQL be told from a new deployment's that points at someone else's Redis.
-const ID_FILE: &str = "deployment-id";
+pub(super) const ID_FILE: &str = "deployment-id";
 
 /// Returns the deployment's id, having stamped with it the servers that have none.
 pub(super) async fn establish(
@@ -52,12 +53,19 @@ pub(super) async fn establish(
         "there is nothing to rebuild from: neither the secondary nor an archive has been written to by a deployment. Check `archive.url` and `secondary.url`"
     );
     let remembered = data.read(ID_FILE).filter(|id| stamps.iter().any(|(_, owner, _)| owner == id));
-    let id = known.clone().or(in_store).or(remembered).unwrap_or_else(|| hex::encode(rand::random::<[u8; 16]>()));
+    let earlier_id = known.clone().or(in_store).or(remembered);
+    let history = match earlier_id {
+        None => History::None,
+        Some(_) if rebuild => History::Rebuilding,
+        Some(_) => History::Recorded,
+    };
+    let id = earlier_id.unwrap_or_else(|| hex::encode(rand::random::<[u8; 16]>()));
     if let Some((.., foreign)) = stamps.iter().find(|(_, owner, _)| *owner != id) {
         let offer = known.map_or(" If it is yours and PostgreSQL has been lost, `stillpoint up --rebuild` refills PostgreSQL from the secondary and the archive. Nothing has been deleted.", |_| "");
         bail!("{foreign}{offer}");
     }
     let id = postgres.claim(&id).await?;
+    Change { settings, postgres, tiers, deployment: &id, daemon: &data.daemon_id()? }.make(history).await?;
     data.write(ID_FILE, &id)?;
     for primaries in tiers {
         primaries.claim(settings.prefix(primaries.tier()), &id).await?;
@@ -80,21 +88,27 @@ async fn check_server(settings: &Settings, link: &Link) -> Result<()> {
     if settings.tier(tier).url.is_none() {
         return Ok(());
     }
+    let names: Vec<&str> = tier.promises().iter().map(|promise| promise.directive).collect();
+    let live = link.directives(&names).await?;
+    let unknown: Vec<&str> = names.into_iter().filter(|name| !live.values.contains_key(*name)).collect();
+    if live.is_config_denied {
+        tracing::warn!(
+            server = tier.name(),
+            "it denies CONFIG GET, so these cannot be checked: {}",
+            unknown.join(", ")
+        );
+    }
     for promise in tier.promises() {
-        let (name, wanted) = (promise.directive, promise.allowed[0]);
-        let Ok(reply) = link.query::<Vec<String>>(redis::cmd("CONFIG").arg("GET").arg(name)).await else {
-            tracing::warn!(
-                server = tier.name(),
-                "it denies CONFIG GET, so its persistence and eviction settings cannot be checked"
-            );
-            break;
-        };
-        if let Some(value) = reply.get(1).filter(|value| !promise.allowed.contains(&value.as_str())) {
-            let fault = format!(
-                "{tier} has {name} {value}, but {}. Run `CONFIG SET {name} {wanted}` at {}, and put it in its config file",
-                promise.reason,
-                link.address()
-            );
+        let name = promise.directive;
+        let wanted = promise.allowed[0];
+        if let Some(value) = live.values.get(name).filter(|value| !promise.allowed.contains(&value.as_str())) {
+            let address = link.address();
+            let fix = if live.is_config_denied {
+                format!("Set {name} to {wanted} wherever the server at {address} is configured")
+            } else {
+                format!("Run `CONFIG SET {name} {wanted}` at {address}, and put it in its config file")
+            };
+            let fault = format!("{tier} has {name} {value}, but {}. {fix}", promise.reason);
             let costs_data = tier != Tier::L2 && name != "rdbchecksum" && name != "stop-writes-on-bgsave-error";
             ensure!(!costs_data || settings.env == crate::config::Env::Development, "{fault}");
             tracing::warn!("{fault}");

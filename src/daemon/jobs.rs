@@ -4,7 +4,10 @@ use std::{sync::Arc, time::Duration};
 
 use chrono::Utc;
 use tokio::{
-    sync::mpsc::{self, UnboundedReceiver},
+    sync::{
+        Mutex,
+        mpsc::{self, UnboundedReceiver},
+    },
     task::JoinSet,
     time::sleep,
 };
@@ -15,6 +18,7 @@ use crate::{
     engine::Engine,
     error::{Code, Result},
     health::Deployment,
+    job,
     lifecycle::notify,
     link::Info,
     metrics::METRICS,
@@ -29,62 +33,102 @@ const HEAD_START: Duration = Duration::from_secs(5);
 /// Held by a job until its start-up work is done.
 type Starting = mpsc::Sender<()>;
 
-/// Starts the jobs, and gives the start-up work a moment: a small deployment is whole again before its API opens.
-pub(super) async fn start(deployment: &Deployment, announcements: UnboundedReceiver<NewEvent>) -> JoinSet<()> {
-    let (starting, mut started) = mpsc::channel(1);
-    let (mut jobs, engine) = (JoinSet::new(), || deployment.engine.clone());
-    let settings = &deployment.engine.settings;
-    jobs.spawn(staging::run(engine()));
-    jobs.spawn(notify::run(engine()));
-    jobs.spawn(announce(engine(), announcements));
-    jobs.spawn(watch_l1(engine(), Some(starting.clone())));
-    jobs.spawn(watch_postgres(engine()));
-    jobs.spawn(watch_secondary(engine()));
-    jobs.spawn(engine().keep_default_ttls());
-    jobs.spawn(catch_up(engine(), starting));
-    jobs.spawn(engine().keep_leases());
-    jobs.spawn(every(WATCH_EVERY, engine(), |engine| async move { engine.shed().await }));
-    jobs.spawn(every(WATCH_EVERY * 2, deployment.clone(), rewrite_large_aofs));
-    jobs.spawn(every(PRUNE_EVERY, engine(), prune));
-    jobs.spawn(on(settings.lifecycle.sweep.clone(), "sweep", engine(), |engine| async move { engine.sweep().await }));
-    jobs.spawn(on(settings.retention.compact.clone(), "compaction", engine(), |engine| async move {
-        engine.compact_due().await
-    }));
-    jobs.spawn(on(settings.recovery.verify.clone(), "scrub", engine(), |engine| async move {
-        engine.verify(None).await.map(drop)
-    }));
-    jobs.spawn(on(settings.recovery.sample.clone(), "sample drill", engine(), |engine| async move {
-        engine.sample_drill().await.map(drop)
-    }));
-    if settings.archive.url.is_some() {
-        jobs.spawn(on(settings.archive.schedule.clone(), "archiving", engine(), |engine| async move {
-            engine.archive_due().await
-        }));
-    }
-    for (policy, schedule) in
-        settings.policies.iter().filter_map(|policy| Some((policy.clone(), policy.schedule.clone()?)))
+/// Jobs that are each started again after a panic. They end when this is dropped.
+#[derive(Default)]
+pub(super) struct Jobs(JoinSet<()>);
+
+impl Jobs {
+    fn add<S, F>(&mut self, name: &'static str, state: &S, mut start: impl FnMut(S) -> F + Send + 'static)
+    where
+        S: Clone + Send + 'static,
+        F: Future<Output = ()> + Send + 'static,
     {
-        jobs.spawn(on(schedule, "checkpoint", (engine(), policy), |(engine, policy)| async move {
+        let state = state.clone();
+        self.0.spawn(job::supervise(name, move || start(state.clone())));
+    }
+
+    fn add_periodic<S, F>(&mut self, name: &'static str, period: Duration, state: &S, run: fn(S) -> F)
+    where
+        S: Clone + Send + 'static,
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        self.add(name, state, move |state| every(period, state, run));
+    }
+
+    fn add_scheduled<S, F>(&mut self, name: &'static str, schedule: &Schedule, state: &S, run: fn(S) -> F)
+    where
+        S: Clone + Send + 'static,
+        F: Future<Output = Result<()>> + Send + 'static,
+    {
+        let schedule = schedule.clone();
+        self.add(name, state, move |state| on(schedule.clone(), name, state, run));
+    }
+
+    pub(super) async fn shutdown(&mut self) {
+        self.0.shutdown().await;
+    }
+}
+
+/// Starts the jobs, and gives the start-up work a moment: a small deployment is whole again before its API opens.
+pub(super) async fn start(deployment: &Deployment, announcements: UnboundedReceiver<NewEvent>) -> Jobs {
+    let engine = &deployment.engine;
+    let settings = &engine.settings;
+    let (starting, mut started) = mpsc::channel(1);
+    let mut healing = Some(starting.clone());
+    let mut catching_up = Some(starting);
+    let announcements = Arc::new(Mutex::new(announcements));
+    let mut jobs = Jobs::default();
+    // It restarts itself.
+    jobs.0.spawn(staging::run(engine.clone()));
+    jobs.add("notify", engine, notify::run);
+    jobs.add("announce", engine, move |engine| announce(engine, announcements.clone()));
+    jobs.add("watch_l1", engine, move |engine| watch_l1(engine, healing.take()));
+    jobs.add("watch_postgres", engine, watch_postgres);
+    jobs.add("watch_secondary", engine, watch_secondary);
+    jobs.add("cache_ttls", engine, Engine::keep_default_ttls);
+    jobs.add("catch_up", engine, move |engine| catch_up(engine, catching_up.take()));
+    jobs.add("leases", engine, Engine::keep_leases);
+    jobs.add_periodic("shed", WATCH_EVERY, engine, |engine| async move { engine.shed().await });
+    jobs.add_periodic("aof_rewrite", WATCH_EVERY * 2, deployment, rewrite_large_aofs);
+    jobs.add_periodic("prune", PRUNE_EVERY, engine, prune);
+    jobs.add_scheduled("sweep", &settings.lifecycle.sweep, engine, |engine| async move { engine.sweep().await });
+    jobs.add_scheduled("compaction", &settings.retention.compact, engine, |engine| async move {
+        engine.compact_due().await
+    });
+    jobs.add_scheduled("scrub", &settings.recovery.verify, engine, |engine| async move {
+        engine.verify(None).await.map(drop)
+    });
+    jobs.add_scheduled("sample drill", &settings.recovery.sample, engine, |engine| async move {
+        engine.sample_drill().await.map(drop)
+    });
+    if settings.archive.url.is_some() {
+        jobs.add_scheduled("archiving", &settings.archive.schedule, engine, |engine| async move {
+            engine.archive_due().await
+        });
+    }
+    for policy in &settings.policies {
+        let Some(schedule) = &policy.schedule else { continue };
+        jobs.add_scheduled("checkpoint", schedule, &(engine.clone(), policy.clone()), |(engine, policy)| async move {
             engine.save_by_policy(Kind::Scheduled, |other| *other == policy).await;
             Ok(())
-        }));
+        });
     }
     let _ = tokio::time::timeout(HEAD_START, started.recv()).await;
     jobs
 }
 
 /// Keeping up with the other daemons and with failovers. It outlasts the jobs, so that the last checkpoints are taken under it.
-pub(super) fn stay_present(engine: &Arc<Engine>) -> JoinSet<()> {
-    let mut jobs = JoinSet::new();
-    jobs.spawn(engine.clone().answer_peers());
-    for primaries in Tier::ALL.map(|tier| engine.tier(tier).clone()).into_iter().filter(|tier| tier.may_fail_over()) {
-        jobs.spawn(every(WATCH_EVERY, primaries, |primaries| async move {
+pub(super) fn stay_present(engine: &Arc<Engine>) -> Jobs {
+    let mut jobs = Jobs::default();
+    jobs.add("peers", engine, Engine::answer_peers);
+    for primaries in Tier::ALL.map(|tier| engine.tier(tier)).into_iter().filter(|tier| tier.may_fail_over()) {
+        jobs.add_periodic("layout", WATCH_EVERY, primaries, |primaries| async move {
             primaries.refresh(primaries.is_breaker_open()).await
-        }));
+        });
     }
-    jobs.spawn(every(engine.settings.timeouts.takeover.0 / 5, engine.clone(), |engine| async move {
+    jobs.add_periodic("presence", engine.settings.timeouts.takeover.0 / 5, engine, |engine| async move {
         engine.show_alive().await
-    }));
+    });
     jobs
 }
 
@@ -112,7 +156,7 @@ async fn on<S: Clone, F: Future<Output = Result<()>>>(schedule: Schedule, name: 
 }
 
 /// Finishes what the last daemon left, and takes the steps that fell due while none ran.
-async fn catch_up(engine: Arc<Engine>, _starting: Starting) {
+async fn catch_up(engine: Arc<Engine>, _starting: Option<Starting>) {
     match engine.reconcile(false).await {
         Ok(report) => report.errors.iter().for_each(|error| tracing::warn!("cannot reconcile {error}")),
         Err(error) if error.code == Code::PostgresBehind => return,
@@ -124,7 +168,8 @@ async fn catch_up(engine: Arc<Engine>, _starting: Starting) {
 }
 
 /// Puts the supervisor's events in the audit log, waiting for PostgreSQL if that is what they are about.
-async fn announce(engine: Arc<Engine>, mut events: UnboundedReceiver<NewEvent>) {
+async fn announce(engine: Arc<Engine>, events: Arc<Mutex<UnboundedReceiver<NewEvent>>>) {
+    let mut events = events.lock().await;
     while let Some(event) = events.recv().await {
         while engine.postgres().announce(&event).await.is_err() {
             sleep(WATCH_EVERY).await;

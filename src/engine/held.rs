@@ -28,6 +28,13 @@ pub(crate) struct Held {
 impl Drop for Held {
     /// The operation may have enrolled the agent, or left keys to be read again, and L1 reports neither.
     fn drop(&mut self) {
+        // A panic may have come between taking a key's change from the index and putting it into the draft.
+        if std::thread::panicking() {
+            *self.draft() = Draft::default();
+            if let Some(keys) = self.engine.memory.keys(self.id()) {
+                keys.lock().reset();
+            }
+        }
         if let (State::Active | State::Paused, Some(index)) = (self.state(), self.engine.memory.index(self.id())) {
             index.touch(self.id());
         }

@@ -7,7 +7,7 @@ use sha2::Sha256;
 use tokio::task::JoinSet;
 
 use crate::{
-    config::Notify, engine::Engine, error::Result, metrics::METRICS, store::postgres::Outgoing, text, types::Event,
+    config::Notify, engine::Engine, error::Result, job, metrics::METRICS, store::postgres::Outgoing, text, types::Event,
 };
 
 const DELIVERIES_AT_ONCE: usize = 8;
@@ -37,7 +37,11 @@ pub(crate) async fn run(engine: Arc<Engine>) {
     }
 }
 
-async fn dispatch(engine: &Arc<Engine>, client: Option<&reqwest::Client>, deliveries: &mut JoinSet<()>) -> Result<()> {
+async fn dispatch(
+    engine: &Arc<Engine>,
+    client: Option<&reqwest::Client>,
+    deliveries: &mut JoinSet<Option<()>>,
+) -> Result<()> {
     let (postgres, settings) = (engine.postgres(), &engine.settings.notify);
     let unlogged = postgres.unlogged().await?;
     let numbers: Vec<i64> = unlogged.iter().map(|row| row.no).collect();
@@ -53,7 +57,9 @@ async fn dispatch(engine: &Arc<Engine>, client: Option<&reqwest::Client>, delive
     }
     let Some(client) = client else { return Ok(()) };
     for outgoing in postgres.claim_outgoing(DELIVERIES_AT_ONCE - deliveries.len(), settings.timeout.0 + POLL).await? {
-        deliveries.spawn(deliver(engine.clone(), client.clone(), outgoing));
+        let delivery = deliver(engine.clone(), client.clone(), outgoing);
+        // After a panic the claim runs out, and the event is sent again.
+        deliveries.spawn(job::survive("notify", delivery));
     }
     Ok(())
 }

@@ -3,16 +3,17 @@
 mod agents;
 mod archived;
 mod checkpoints;
+mod connection_string;
 mod daemons;
 mod deployment;
 mod events;
 mod l1_check;
 mod objects;
 mod sources;
+mod tls;
 
 use std::{
     fmt::Display,
-    str::FromStr,
     sync::Arc,
     time::{Duration, Instant},
 };
@@ -22,12 +23,13 @@ use parking_lot::Mutex;
 use sqlx::{
     ConnectOptions, Connection, Executor, PgConnection, PgPool, Row,
     migrate::MigrateError,
-    postgres::{PgConnectOptions, PgPoolOptions, PgSslMode},
+    postgres::{PgConnectOptions, PgPoolOptions},
 };
 
 pub(crate) use agents::{AgentRow, Selection, Update};
 pub(crate) use archived::AUDIT_LOG;
 pub(crate) use checkpoints::{CheckpointRow, Retain};
+use connection_string::Target;
 pub(crate) use deployment::{Overview, Run, ServerFacts};
 pub(crate) use events::{EventRow, NewEvent, Outgoing};
 pub(crate) use l1_check::{L1Check, Trust};
@@ -59,15 +61,14 @@ impl Postgres {
     /// Connects, and brings the schema up to date.
     pub(crate) async fn open(url: &Secret, settings: &Settings) -> anyhow::Result<Self> {
         let timeout = settings.timeouts.store.0;
-        let mut options = Self::options(url)?;
-        if let Some(file) = &settings.postgres.ca_file {
-            let certificates =
-                std::fs::read(file).with_context(|| format!("cannot read postgres.ca_file, {}", file.display()))?;
-            options = options.ssl_mode(PgSslMode::VerifyFull).ssl_root_cert_from_pem(certificates);
-        }
+        let Target { options, connect_timeout } = match settings.postgres.url {
+            Some(_) => connection_string::attached(url, settings.postgres.ca_file.as_deref())?,
+            None => connection_string::private(url)?,
+        };
+        let connect_timeout = connect_timeout.map_or(timeout, |limit| limit.min(timeout));
         let last_failure = Arc::new(Mutex::new(None::<Instant>));
         let (connections, failure) = (settings.postgres.connections, last_failure.clone());
-        let new_pool = move || pool_of(options.clone(), connections, timeout, failure.clone());
+        let new_pool = move || pool_of(options.clone(), connections, timeout, connect_timeout, failure.clone());
         let pool = Arc::new(Mutex::new(new_pool()));
         let current = pool.clone();
         // A connection that has gone silent keeps its place in its pool, so the probe's own pool takes over.
@@ -97,8 +98,9 @@ impl Postgres {
             let shared = backend(&mut connection).await? == backend(&mut other).await?;
             other.close().await.map(|()| (connection, shared))
         };
+        let connect_timeout = self.pool().options().get_acquire_timeout();
         let (mut connection, shared) =
-            tokio::time::timeout(self.timeout, connect).await.map_err(failed)?.map_err(failed)?;
+            tokio::time::timeout(connect_timeout, connect).await.map_err(failed)?.map_err(failed)?;
         anyhow::ensure!(
             !shared,
             "postgres.url names a pooler that shares a server connection between clients; set PgBouncer's `pool_mode = session`, or connect directly"
@@ -116,12 +118,9 @@ impl Postgres {
         migrated.context("cannot bring PostgreSQL's schema up to date; it needs the right to create a schema, and must not have been used by a newer Stillpoint")
     }
 
+    /// For a connection of one's own to a private cluster.
     pub(crate) fn options(url: &Secret) -> anyhow::Result<PgConnectOptions> {
-        let options = PgConnectOptions::from_str(url.expose())
-            .ok()
-            .context("postgres.url is not a usable URL; write postgres://user:password@host:port/database")?;
-        // PgBouncer refuses a connection that sets `extra_float_digits`.
-        Ok(options.application_name("stillpoint").extra_float_digits(None).disable_statement_logging())
+        connection_string::private(url).map(|target| target.options)
     }
 
     /// Host and port, with no credentials.
@@ -163,11 +162,12 @@ fn pool_of(
     options: PgConnectOptions,
     connections: u32,
     timeout: Duration,
+    connect_timeout: Duration,
     last_failure: Arc<Mutex<Option<Instant>>>,
 ) -> PgPool {
     PgPoolOptions::new()
         .max_connections(connections)
-        .acquire_timeout(timeout)
+        .acquire_timeout(connect_timeout)
         .after_connect(|connection, _| Box::pin(async { connection.execute(SESSION).await.map(drop) }))
         .test_before_acquire(false)
         .before_acquire(move |connection, state| {

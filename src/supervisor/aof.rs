@@ -1,4 +1,4 @@
-//! The files of a Redis AOF, as found on disk.
+//! The files of a Redis AOF, as found on disk. A file that cannot be looked at is an error, and never counts as missing.
 
 use std::{
     collections::BTreeMap,
@@ -6,13 +6,17 @@ use std::{
     path::{Path, PathBuf},
 };
 
+use anyhow::{Context, Result, bail, ensure};
+
+use super::damage::{self, Verdict};
+
 pub(super) const FOLDER: &str = "appendonlydir";
 pub(super) const MANIFEST: &str = "appendonly.aof.manifest";
 pub(super) const SNAPSHOT: &str = "dump.rdb";
 
-#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) struct Part {
-    pub(super) incremental: bool,
+    incremental: bool,
     seq: u64,
     pub(super) name: String,
 }
@@ -28,84 +32,136 @@ impl Part {
         };
         Some(Self { incremental, seq: seq.parse().ok()?, name: name.to_owned() })
     }
+
+    /// Reads `file NAME seq 4 type i`, after which a newer server may put more.
+    fn listed_as(line: &str) -> Option<Self> {
+        let words: Vec<&str> = line.split(' ').collect();
+        let ["file", name, "seq", seq, "type", kind @ ("b" | "i"), ..] = words[..] else { return None };
+        let part = Self { incremental: kind == "i", seq: seq.parse().ok()?, name: name.to_owned() };
+        Self::named(name).is_none_or(|by_name| by_name == part).then_some(part)
+    }
 }
 
 pub(super) struct Files {
     pub(super) folder: PathBuf,
-    home: PathBuf,
+    /// The size of every file in the folder, by its name.
+    pub(super) sizes: BTreeMap<String, u64>,
+    /// What the manifest lists, unless it is missing, empty or garbled.
+    listed: Option<Vec<Part>>,
+    has_snapshot: bool,
 }
 
 impl Files {
-    pub(super) fn in_home(home: &Path) -> Self {
-        Self { folder: home.join(FOLDER), home: home.to_owned() }
-    }
-
-    pub(super) fn size(&self, part: &Part) -> Option<u64> {
-        fs::metadata(self.folder.join(&part.name)).ok().map(|file| file.len())
-    }
-
-    /// The size of every file in the folder, by its name.
-    pub(super) fn sizes(&self) -> io::Result<BTreeMap<String, u64>> {
+    pub(super) fn in_home(home: &Path) -> Result<Self> {
+        let folder = home.join(FOLDER);
         let mut sizes = BTreeMap::new();
-        for entry in fs::read_dir(&self.folder)? {
-            let entry = entry?;
-            sizes.insert(entry.file_name().to_string_lossy().into_owned(), fs::metadata(entry.path())?.len());
+        if is_present(&folder)? {
+            for entry in fs::read_dir(&folder).with_context(|| unreadable(&folder))? {
+                let entry = entry.with_context(|| unreadable(&folder))?;
+                let file = fs::metadata(entry.path()).with_context(|| unreadable(&entry.path()))?;
+                sizes.insert(entry.file_name().to_string_lossy().into_owned(), file.len());
+            }
         }
-        Ok(sizes)
+        let mut listed = None;
+        if sizes.contains_key(MANIFEST) {
+            let path = folder.join(MANIFEST);
+            listed = parse_manifest(&fs::read(&path).with_context(|| unreadable(&path))?);
+        }
+        let has_snapshot = is_present(&home.join(SNAPSHOT))?;
+        let old_aof = home.join("appendonly.aof");
+        ensure!(
+            listed.is_some() || !has_snapshot || !is_present(&old_aof)?,
+            "{} is an AOF of Redis 6, which may be later than the snapshot beside it; move one of the two away",
+            old_aof.display()
+        );
+        let is_foreign = |name: &&String| name.contains(".base.") && Part::named(name).is_none();
+        if let (None, Some(name)) = (&listed, sizes.keys().find(is_foreign)) {
+            bail!(
+                "{} looks like the base of an AOF, but no manifest that Stillpoint can read lists it; use the server that wrote it, or move it away",
+                folder.join(name).display()
+            );
+        }
+        Ok(Self { folder, sizes, listed, has_snapshot })
+    }
+
+    pub(super) fn size(&self, part: &Part) -> u64 {
+        self.sizes.get(&part.name).copied().unwrap_or(0)
+    }
+
+    /// Only a file of commands can be empty and whole.
+    fn has(&self, part: &Part) -> bool {
+        self.sizes.get(&part.name).is_some_and(|size| *size > 0 || !part.name.ends_with(".rdb"))
     }
 
     /// The base, then the increments in order, going by their names.
     fn found(&self) -> Vec<Part> {
-        let entries = fs::read_dir(&self.folder).into_iter().flatten().flatten();
-        let mut parts: Vec<Part> = entries.filter_map(|entry| Part::named(entry.file_name().to_str()?)).collect();
+        let mut parts: Vec<Part> = self.sizes.keys().filter_map(|name| Part::named(name)).collect();
         parts.sort();
         parts
     }
 
-    /// The same going by the manifest, if that can be read and lists anything.
-    fn listed(&self) -> Option<Vec<Part>> {
-        let manifest = fs::read_to_string(self.folder.join(MANIFEST)).ok()?;
-        let current = manifest.lines().filter(|line| !line.starts_with('#') && !line.contains(" type h"));
-        let parts = current
-            .map(|line| Part::named(line.strip_prefix("file ")?.split(' ').next()?))
-            .collect::<Option<Vec<Part>>>()?;
-        (!parts.is_empty()).then_some(parts)
-    }
-
-    /// What is wrong that Redis would not refuse, or would refuse without saying why. Damage inside a file shows when it loads.
+    /// What is wrong that Redis would not refuse, or would refuse without saying why. It reads no part.
     pub(super) fn fault(&self) -> Option<String> {
-        let Some(listed) = self.listed() else {
+        let Some(listed) = &self.listed else {
             // Redis would ignore these files, start empty, and then overwrite them.
-            let has_data =
-                self.home.join(SNAPSHOT).exists() || self.folder.join(MANIFEST).exists() || !self.found().is_empty();
+            let has_data = self.has_snapshot || self.sizes.contains_key(MANIFEST) || !self.found().is_empty();
             return has_data.then(|| "the AOF manifest is missing or unreadable".to_owned());
         };
-        let unlisted = self
-            .found()
-            .into_iter()
-            .find(|part| part.incremental && listed.iter().all(|known| known < part) && self.size(part) > Some(0));
-        let lost =
-            listed.iter().find(|part| self.size(part).is_none_or(|size| size == 0 && part.name.ends_with(".rdb")));
-        lost.map(|part| format!("{} is missing or empty", part.name))
-            .or(unlisted.map(|part| format!("the AOF manifest lacks {}", part.name)))
+        if let Some(lost) = listed.iter().find(|part| !self.has(part)) {
+            return Some(format!("{} is missing or empty", lost.name));
+        }
+        let is_later = |part: &Part| part.incremental && listed.iter().all(|known| known < part);
+        let unlisted = self.found().into_iter().find(|part| is_later(part) && self.size(part) > 0);
+        unlisted.map(|part| format!("the AOF manifest lacks {}", part.name))
     }
 
-    /// The parts that are worth loading, and whether they reach back to the start.
+    /// Reads the listed parts, and says which is the first that is damaged.
+    pub(super) async fn damage(&self) -> Result<Option<String>> {
+        for part in self.listed.iter().flatten() {
+            if damage::inspect(self.folder.join(&part.name)).await? != Verdict::Sound {
+                return Ok(Some(format!("the AOF does not load ({} is damaged)", part.name)));
+            }
+        }
+        Ok(None)
+    }
+
+    /// The parts that are worth loading, and whether they reach back to the start with none missing.
     pub(super) fn usable(&self) -> (Vec<Part>, bool) {
-        let found = self.found();
+        let mut parts = self.found();
+        let listed = self.listed.clone().unwrap_or_default();
+        parts.extend(listed.iter().filter(|part| Part::named(&part.name).is_none() && self.has(part)).cloned());
+        parts.sort();
         // With two bases and no manifest, there is no telling which increments belong to which.
-        let mut parts = match (self.listed(), found.iter().filter(|part| !part.incremental).count()) {
-            (Some(listed), 2..) => listed,
-            (None, 2..) => Vec::new(),
-            _ => found,
-        };
-        let wanted = parts.len();
-        parts.retain(|part| self.size(part).is_some_and(|size| size > 0 || part.incremental));
-        let whole = parts.len() == wanted
+        if parts.iter().filter(|part| !part.incremental).count() > 1 {
+            parts.clone_from(&listed);
+        }
+        let whole = parts.iter().chain(&listed).all(|part| self.has(part))
             && parts.first().is_some_and(|part| !part.incremental)
             && parts.last().is_some_and(|part| part.incremental);
+        parts.retain(|part| self.has(part));
         (parts, whole)
     }
+}
+
+/// A link that leads nowhere is present: its volume may not be mounted yet.
+pub(super) fn is_present(path: &Path) -> Result<bool> {
+    match fs::symlink_metadata(path) {
+        Ok(_) => Ok(true),
+        Err(error) if error.kind() == io::ErrorKind::NotFound => Ok(false),
+        Err(error) => Err(error).with_context(|| unreadable(path)),
+    }
+}
+
+fn unreadable(path: &Path) -> String {
+    format!("cannot read {}", path.display())
+}
+
+fn parse_manifest(bytes: &[u8]) -> Option<Vec<Part>> {
+    let lines = std::str::from_utf8(bytes).ok()?.strip_suffix('\n')?.lines();
+    let current = lines.filter(|line| !line.starts_with('#') && !line.contains(" type h"));
+    let parts = current.map(Part::listed_as).collect::<Option<Vec<Part>>>()?;
+    let is_in_order = parts.is_sorted_by(|earlier, later| later.incremental && earlier < later);
+    (is_in_order && !parts.is_empty()).then_some(parts)
 }
 
 pub(super) fn manifest(parts: &[Part]) -> String {

@@ -25,7 +25,7 @@ pub(super) fn is_confirmed(log: &str) -> bool {
 
 /// Notes that the process `run_id` has left all its data in the AOF in `home`.
 pub(super) fn note(data: &DataDir, home: &Path, run_id: String) -> Result<()> {
-    let files = Files::in_home(home).sizes()?;
+    let files = Files::in_home(home)?.sizes;
     data.write(NOTE, &serde_json::to_string(&Note { run_id, files })?)
 }
 
@@ -34,6 +34,6 @@ pub(super) fn take(data: &DataDir, home: &Path) -> Result<Option<String>> {
     let text = data.read(NOTE).unwrap_or_default();
     data.remove(NOTE)?;
     let Ok(note) = serde_json::from_str::<Note>(&text) else { return Ok(None) };
-    let unchanged = Files::in_home(home).sizes().is_ok_and(|files| files == note.files);
+    let unchanged = Files::in_home(home).is_ok_and(|files| files.sizes == note.files);
     Ok(unchanged.then_some(note.run_id))
 }

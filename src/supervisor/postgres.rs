@@ -21,7 +21,7 @@ use nix::{
 use super::{
     DataDir, Port, Process,
     data_dir::private_dir,
-    watch::{Answer, Service},
+    watch::{Answer, Attempt, Service},
 };
 use crate::{
     config::{self, Secret, Settings},
@@ -194,7 +194,7 @@ impl Service for PostgresServer {
         Some((process, self.data.read(ARGUMENTS_FILE) == Some(self.fingerprint())))
     }
 
-    async fn launch(&self, _last_log: Option<&str>) -> Result<Process> {
+    async fn launch(&self, _attempt: Attempt) -> Result<Process> {
         private_dir(&self.home())?;
         self.hand_over(&self.home())?;
         if !self.cluster().join("PG_VERSION").exists() {

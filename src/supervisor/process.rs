@@ -17,7 +17,7 @@ const POLL: Duration = Duration::from_millis(25);
 const ADOPTED_POLL: Duration = Duration::from_millis(100);
 /// A log over this is set aside at the next start, replacing the one set aside before.
 const MAX_LOG_BYTES: u64 = 16 << 20;
-const LOG_TAIL_BYTES: u64 = 16 << 10;
+const LOG_EXCERPT_BYTES: u64 = 16 << 10;
 
 pub(crate) struct Process {
     pub(crate) pid: u32,
@@ -95,8 +95,19 @@ impl Process {
     pub(super) fn log_tail(&self) -> String {
         let read = || {
             let (mut file, mut tail) = (File::open(&self.log.0)?, Vec::new());
-            file.seek(SeekFrom::Start(self.log.1.max(file.metadata()?.len().saturating_sub(LOG_TAIL_BYTES))))?;
+            file.seek(SeekFrom::Start(self.log.1.max(file.metadata()?.len().saturating_sub(LOG_EXCERPT_BYTES))))?;
             file.read_to_end(&mut tail).map(|_| String::from_utf8_lossy(&tail).into_owned())
+        };
+        read().unwrap_or_default()
+    }
+
+    /// The start of what it has logged, which the report of a crash would push out of the tail.
+    pub(super) fn log_head(&self) -> String {
+        let read = || {
+            let mut file = File::open(&self.log.0)?;
+            file.seek(SeekFrom::Start(self.log.1))?;
+            let mut head = Vec::new();
+            file.take(LOG_EXCERPT_BYTES).read_to_end(&mut head).map(|_| String::from_utf8_lossy(&head).into_owned())
         };
         read().unwrap_or_default()
     }

@@ -17,12 +17,14 @@ use parking_lot::Mutex;
 use tokio::sync::mpsc::UnboundedSender;
 
 use super::{
-    DataDir, Port, Process, clean_stop,
+    DataDir, Port, Process, aof, clean_stop,
+    damage::{self, Verdict},
     data_dir::private_dir,
+    load_failure,
     render::{self, Directive},
     repair::Repair,
     users::Users,
-    watch::{Answer, Service},
+    watch::{Answer, Attempt, Service},
 };
 use crate::{
     config::{Secret, Settings, Tier},
@@ -58,6 +60,8 @@ pub(super) struct RedisServer {
     /// With the port that it goes to.
     link: Mutex<Option<(u16, Link)>>,
     has_served: AtomicBool,
+    /// Whether the files were read in search of damage before the current process started.
+    was_inspected: AtomicBool,
     /// The `run_id` of the cleanly stopped process whose files the current one is loading.
     continues: Mutex<Option<String>>,
     clean_restart: Mutex<Option<(String, String)>>,
@@ -82,6 +86,7 @@ impl RedisServer {
             events,
             link: Mutex::default(),
             has_served: false.into(),
+            was_inspected: false.into(),
             continues: Mutex::default(),
             clean_restart: Mutex::default(),
         })
@@ -106,6 +111,9 @@ impl RedisServer {
             // Redis would cut a torn AOF in place. The supervisor copies it first, and reports the loss.
             Directive::new("aof-load-truncated", "no"),
         ];
+        if self.tier != Tier::L2 {
+            local.extend(render::strict_replay(&self.settings, self.tier));
+        }
         local.extend(self.users.directives());
         let rendered = render::file(&self.settings, self.tier, self.port.number());
         format!("{rendered}\n# Added by the supervisor, which runs {:?}.\n{}", self.binary, render::lines(&local))
@@ -131,16 +139,17 @@ impl RedisServer {
         in_order.then(|| info.text("run_id").to_owned())
     }
 
-    /// A snapshot that will not load means a cold cache. The last such file is kept.
-    fn prepare_cache(&self, last_log: Option<&str>) -> Result<()> {
-        let snapshot = self.home().join("dump.rdb");
-        let damaged = snapshot.exists()
-            && last_log.is_some_and(|log| super::repair::shows_damage(log) || log.contains("Can't handle RDB format"));
+    /// A damaged snapshot means a cold cache. The last such file is kept.
+    async fn prepare_cache(&self, attempt: Attempt) -> Result<()> {
+        let snapshot = self.home().join(aof::SNAPSHOT);
+        let damaged = attempt == Attempt::AfterFailure
+            && aof::is_present(&snapshot)?
+            && damage::inspect(snapshot.clone()).await? != Verdict::Sound;
         if damaged {
             std::fs::rename(&snapshot, snapshot.with_extension("rdb.damaged"))?;
             self.announce(
                 "l2_cold_start",
-                "L2's snapshot does not load. It was moved to dump.rdb.damaged, and the cache starts cold.".to_owned(),
+                "L2's snapshot is damaged. It was moved to dump.rdb.damaged, and the cache starts cold.".to_owned(),
             );
         }
         if self.has_served.swap(false, Ordering::Relaxed) && !snapshot.exists() || damaged {
@@ -185,26 +194,37 @@ impl Service for RedisServer {
         Some((process, self.data.read(&self.config_name()) == Some(self.config())))
     }
 
-    async fn launch(&self, last_log: Option<&str>) -> Result<Process> {
+    async fn launch(&self, attempt: Attempt) -> Result<Process> {
         private_dir(&self.home())?;
         if self.tier == Tier::L1 {
             *self.continues.lock() = clean_stop::take(&self.data, &self.home())?;
         }
         if self.tier == Tier::L2 {
-            self.prepare_cache(last_log)?;
+            self.prepare_cache(attempt).await?;
         } else if let Some(report) =
-            (Repair { tier: self.tier, settings: &self.settings, home: self.home() }).run_if_needed(last_log).await?
+            (Repair { tier: self.tier, settings: &self.settings, home: self.home() }).run_if_needed(attempt).await?
         {
             *self.continues.lock() = None;
             METRICS.file_repairs.with_label_values(&[self.name()]).inc();
             self.announce("files_repaired", report);
         }
+        self.was_inspected.store(attempt == Attempt::AfterFailure, Ordering::Relaxed);
         self.port.reserve()?;
         self.data.write(&self.config_name(), &self.config())?;
         let mut command = Command::new(&self.binary);
         // By standard input, because Redis reads a config's path as a glob, and the data directory's may hold `*` or `[`.
         command.arg("-").stdin(std::fs::File::open(self.data.path(&self.config_name()))?).current_dir(self.home());
         Process::spawn(command, &self.log())
+    }
+
+    /// After a first failure the files have been inspected, and repaired if they were damaged.
+    fn start_failure(&self, process: &Process) -> String {
+        match load_failure::complaint(&process.log_head()) {
+            Some(complaint) if self.was_inspected.load(Ordering::Relaxed) => {
+                load_failure::explain(self.tier, &self.home(), &complaint)
+            }
+            _ => process.last_words(),
+        }
     }
 
     /// `PING` fails while a server loads or refuses writes, and `INFO` does not.

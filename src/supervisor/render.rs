@@ -59,6 +59,14 @@ pub(crate) fn directives(settings: &Settings, tier: Tier, port: u16) -> Vec<Dire
     all
 }
 
+/// Has a server stop at a command in its AOF that it cannot run, unless the user has chosen otherwise.
+/// By default it skips one with an option that it lacks, and after a `SELECT` that fails it writes to the wrong database.
+pub(super) fn strict_replay(settings: &Settings, tier: Tier) -> Option<Directive> {
+    const NAME: &str = "propagation-error-behavior";
+    let is_chosen = settings.tier(tier).own_directives().any(|(name, _)| name == NAME);
+    (!is_chosen).then(|| Directive::new(NAME, "panic"))
+}
+
 /// A tier's file. It holds no secret and no path, so it is the same on every machine.
 pub(crate) fn file(settings: &Settings, tier: Tier, port: u16) -> String {
     let (instance, env) = (tier.instance(), settings.env);

@@ -1,5 +1,7 @@
 //! Recovering a tier whose AOF is damaged.
 //!
+//! Nothing is repaired without proof of damage: files that are only beyond this server fail the start.
+//!
 //! The originals are never written to. Copies of the AOF and of the last snapshot are each loaded into a scratch server,
 //! the one that keeps more is given a new AOF, and only then are the originals moved aside and replaced.
 
@@ -13,40 +15,20 @@ use std::{
 use anyhow::{Context, Result, bail, ensure};
 
 use super::{
-    ScratchRedis,
-    aof::{self, Files, Part},
+    Load, ScratchRedis,
+    aof::{self, Files},
+    damage::{self, Verdict},
     data_dir::private_dir,
-    redis_binary,
+    load_failure,
+    watch::Attempt,
 };
 use crate::{
     config::{Settings, Tier},
-    machine, text,
+    text,
 };
 
 /// A cut longer than this is never taken for one torn command.
 const MAX_TORN_BYTES: u64 = 64 << 20;
-
-/// Whether a server's log says that a data file is damaged. A newer format or a missing module is not damage.
-pub(super) fn shows_damage(log: &str) -> bool {
-    const DAMAGE: &[&str] = &[
-        "Bad file format",
-        "Unexpected end of file",
-        "Unexpected EOF",
-        "Short read",
-        "Wrong signature",
-        "Wrong RDB checksum",
-        "Internal error in RDB",
-        "Invalid AOF manifest",
-        "FATAL AOF MANIFEST",
-        "Unknown command",
-        "Error reading the RDB base file",
-        "Unrecoverable error reading",
-        "Fatal error loading the DB",
-    ];
-    const NOT_DAMAGE: &[&str] =
-        &["Can't handle RDB format version", "contains module data", "AUX module data", "Permission denied"];
-    DAMAGE.iter().any(|mark| log.contains(mark)) && !NOT_DAMAGE.iter().any(|mark| log.contains(mark))
-}
 
 pub(super) struct Repair<'a> {
     pub(super) tier: Tier,
@@ -66,6 +48,8 @@ struct Cut {
     bytes: u64,
     /// Nothing is lost but one unfinished command, or padding.
     only_torn: bool,
+    /// No part before the cut is missing.
+    whole: bool,
 }
 
 impl Repair<'_> {
@@ -74,7 +58,7 @@ impl Repair<'_> {
     }
 
     /// Returns a report if it repaired the files.
-    pub(super) async fn run_if_needed(&self, last_log: Option<&str>) -> Result<Option<String>> {
+    pub(super) async fn run_if_needed(&self, attempt: Attempt) -> Result<Option<String>> {
         if self.work("ready").join(aof::FOLDER).exists() {
             return self.swap().map(|aside| {
                 Some(format!(
@@ -85,14 +69,18 @@ impl Repair<'_> {
             });
         }
         self.clear_work().await?;
-        let failed_load = last_log.filter(|log| shows_damage(log)).map(|_| "the AOF does not load".to_owned());
-        let Some(fault) = Files::in_home(&self.home).fault().or(failed_load) else { return Ok(None) };
+        let files = Files::in_home(&self.home)?;
+        let mut fault = files.fault();
+        if fault.is_none() && attempt == Attempt::AfterFailure {
+            fault = files.damage().await?;
+        }
+        let Some(fault) = fault else { return Ok(None) };
         ensure!(
             self.settings.supervisor.repair_files,
             "{fault} in {}, and `supervisor.repair_files` is off",
             self.home.display()
         );
-        let outcome = self.choose().await;
+        let outcome = self.choose(&files).await;
         if outcome.is_err() {
             self.clear_work().await?;
         }
@@ -118,14 +106,15 @@ impl Repair<'_> {
     }
 
     /// Leaves the better candidate in `ready`, and says what was kept and lost.
-    async fn choose(&self) -> Result<String> {
-        let cut = self.copy_aof().await?;
-        let from_aof = if cut.is_some() { self.weigh("aof").await? } else { None };
+    async fn choose(&self, files: &Files) -> Result<String> {
+        let cut = self.copy_aof(files).await?;
+        let aof_load = if cut.as_ref().is_some_and(|cut| cut.whole) { Load::WholeAof } else { Load::PartOfAof };
+        let from_aof = if cut.is_some() { Some(self.weigh("aof", aof_load).await?) } else { None };
         let snapshot = self.home.join(aof::SNAPSHOT);
-        let from_rdb = if snapshot.exists() {
+        let from_rdb = if aof::is_present(&snapshot)? && damage::inspect(snapshot.clone()).await? == Verdict::Sound {
             private_dir(&self.work("rdb"))?;
             tokio::fs::copy(&snapshot, self.work("rdb").join(aof::SNAPSHOT)).await?;
-            self.weigh("rdb").await?
+            Some(self.weigh("rdb", Load::Snapshot).await?)
         } else {
             None
         };
@@ -158,73 +147,59 @@ impl Repair<'_> {
             private_dir(&self.work("empty"))?;
             ("empty", "Neither the AOF nor a snapshot loads, so it starts empty: all that it held is lost, but for checkpoints.".to_owned())
         };
-        self.give_aof(winner).await?;
+        self.give_aof(winner, if winner == "aof" { aof_load } else { Load::Snapshot }).await?;
         fs::rename(self.work(winner), self.work("ready"))?;
         Ok(outcome)
     }
 
     /// Copies the AOF and cuts the copy at its first bad byte. `None` if no part of it is usable.
-    async fn copy_aof(&self) -> Result<Option<Cut>> {
-        let (original, copy) = (Files::in_home(&self.home), Files::in_home(&self.work("aof")));
+    async fn copy_aof(&self, original: &Files) -> Result<Option<Cut>> {
         let (parts, whole) = original.usable();
-        if parts.is_empty() {
-            return Ok(None);
-        }
-        private_dir(&copy.folder)?;
+        let folder = self.work("aof").join(aof::FOLDER);
+        private_dir(&folder)?;
+        let mut kept = Vec::new();
+        let mut bytes: u64 = parts.iter().map(|part| original.size(part)).sum();
         for part in &parts {
-            tokio::fs::copy(original.folder.join(&part.name), copy.folder.join(&part.name)).await?;
-        }
-        // The tool mends only the last file, so damage in an earlier one costs those after it.
-        for count in (1..=parts.len()).rev() {
-            let (kept, last) = (&parts[..count], &parts[count - 1]);
-            // A base that is a snapshot is left to the trial load. Valkey 9's tool takes its own for commands, and empties it.
-            let commands = &kept[usize::from(kept[0].name.ends_with(".rdb"))..];
-            fs::write(copy.folder.join(aof::MANIFEST), aof::manifest(commands))?;
-            if commands.is_empty() || self.check_aof(&copy.folder).await? {
-                fs::write(copy.folder.join(aof::MANIFEST), aof::manifest(kept))?;
-                let total =
-                    |files: &Files, parts: &[Part]| parts.iter().filter_map(|part| files.size(part)).sum::<u64>();
-                let bytes = total(&original, &parts).saturating_sub(total(&copy, kept));
-                let only_torn = whole && count == parts.len() && is_torn_end(&original.folder.join(&last.name), bytes)?;
-                return Ok(Some(Cut { bytes, only_torn }));
+            let from = original.folder.join(&part.name);
+            let verdict = damage::inspect(from.clone()).await?;
+            let length = match verdict {
+                Verdict::Sound => original.size(part),
+                Verdict::Damaged { .. } if part.name.ends_with(".rdb") => return Ok(None),
+                Verdict::Damaged { sound_bytes } => sound_bytes,
+            };
+            let copy = folder.join(&part.name);
+            tokio::fs::copy(from, &copy).await?;
+            File::options().write(true).open(copy)?.set_len(length)?;
+            kept.push(part.clone());
+            bytes = bytes.saturating_sub(length);
+            // The commands of the later parts build on those that are lost.
+            if verdict != Verdict::Sound {
+                break;
             }
         }
-        Ok(None)
+        let Some(last) = kept.last() else { return Ok(None) };
+        fs::write(folder.join(aof::MANIFEST), aof::manifest(&kept))?;
+        let only_torn = whole && kept.len() == parts.len() && is_torn_end(&original.folder.join(&last.name), bytes)?;
+        Ok(Some(Cut { bytes, only_torn, whole }))
     }
 
-    async fn check_aof(&self, folder: &Path) -> Result<bool> {
-        let server = redis_binary(self.settings)?;
-        let name =
-            if server.to_string_lossy().ends_with("valkey-server") { "valkey-check-aof" } else { "redis-check-aof" };
-        // The server is the same program, and acts as the tool when it is called by the tool's name.
-        let beside = Some(server.with_file_name(name)).filter(|tool| tool.is_file());
-        let is_script = {
-            let mut start = [0; 2];
-            File::open(&server)?.read_exact(&mut start).is_ok() && start == *b"#!"
+    /// A candidate shows no damage, so one that does not load ends the repair.
+    async fn load(&self, candidate: &str, load: Load) -> Result<ScratchRedis> {
+        let log = match ScratchRedis::start(self.settings, self.tier, &self.work(candidate), load).await? {
+            Ok(server) => return Ok(server),
+            Err(log) => log,
         };
-        let tool = beside.or_else(|| machine::on_path(name).filter(|_| is_script)).unwrap_or(server);
-        let answer = folder.with_file_name("answer");
-        fs::write(&answer, "y\n")?;
-        let mut command = tokio::process::Command::new(tool);
-        command.arg0(name).arg("--fix").arg(folder.join(aof::MANIFEST)).stdin(File::open(answer)?).kill_on_drop(true);
-        let output = command.stdout(std::process::Stdio::null()).stderr(std::process::Stdio::null()).status().await;
-        Ok(output.with_context(|| format!("cannot run {name}"))?.success())
-    }
-
-    /// `None` if the candidate is damaged too.
-    async fn load(&self, candidate: &str) -> Result<Option<ScratchRedis>> {
-        match ScratchRedis::start(self.settings, self.tier, &self.work(candidate), candidate == "aof").await? {
-            Ok(server) => Ok(Some(server)),
-            Err(log) if shows_damage(&log) => Ok(None),
-            Err(log) => bail!(
+        match load_failure::complaint(&log) {
+            Some(complaint) => bail!(load_failure::explain(self.tier, &self.home, &complaint)),
+            None => bail!(
                 "a trial server did not start: {}",
                 text::printable(log.lines().last().unwrap_or("it logged nothing"))
             ),
         }
     }
 
-    async fn weigh(&self, candidate: &str) -> Result<Option<Weight>> {
-        let Some(server) = self.load(candidate).await? else { return Ok(None) };
+    async fn weigh(&self, candidate: &str, load: Load) -> Result<Weight> {
+        let server = self.load(candidate, load).await?;
         let (connection, start) = (server.link.connect().await?, format!("{}:", self.settings.prefix(self.tier)));
         let mut weight = Weight { progress: 0, keys: connection.info().await?.key_count() };
         let mut scan = connection.scan(&[&start, ":marker"]);
@@ -236,12 +211,12 @@ impl Repair<'_> {
                 weight.progress = seqs.fold(weight.progress, u64::saturating_add);
             }
         }
-        Ok(Some(weight))
+        Ok(weight)
     }
 
     /// The AOF can be turned on safely only on a live server, which then writes all that it holds.
-    async fn give_aof(&self, candidate: &str) -> Result<()> {
-        let server = self.load(candidate).await?.context("the chosen files no longer load")?;
+    async fn give_aof(&self, candidate: &str, load: Load) -> Result<()> {
+        let server = self.load(candidate, load).await?;
         server.link.query::<()>(redis::cmd("CONFIG").arg(&["SET", "appendonly", "yes"])).await?;
         loop {
             let info = server.link.info().await?;
@@ -255,7 +230,7 @@ impl Repair<'_> {
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
         server.link.query::<()>(&redis::cmd("SAVE")).await?;
-        let files = Files::in_home(&self.work(candidate));
+        let files = Files::in_home(&self.work(candidate))?;
         ensure!(files.fault().is_none(), "the new AOF is incomplete");
         for entry in fs::read_dir(&files.folder)? {
             File::open(entry?.path())?.sync_all()?;

@@ -18,6 +18,17 @@ use crate::{
 const PIDFILE: &str = "scratch.pid";
 const LOG: &str = "scratch.log";
 
+/// What a scratch server loads.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Load {
+    /// The snapshot, if there is one.
+    Snapshot,
+    /// An AOF, each of whose commands must run.
+    WholeAof,
+    /// An AOF with a part missing, whose commands may fail for lack of their keys.
+    PartOfAof,
+}
+
 pub(crate) struct ScratchRedis {
     process: Process,
     pub(crate) link: Link,
@@ -29,7 +40,7 @@ impl ScratchRedis {
         settings: &Settings,
         tier: Tier,
         home: &Path,
-        append_only: bool,
+        load: Load,
     ) -> Result<Result<Self, String>> {
         let (port, password) = (machine::free_port()?, Secret::random());
         let mut directives = vec![
@@ -38,8 +49,11 @@ impl ScratchRedis {
             Directive::new("requirepass", password.expose()),
             Directive::new("pidfile", PIDFILE),
             Directive::new("save", ""),
-            Directive::new("appendonly", if append_only { "yes" } else { "no" }),
+            Directive::new("appendonly", if load == Load::Snapshot { "no" } else { "yes" }),
         ];
+        if load == Load::WholeAof {
+            directives.extend(render::strict_replay(settings, tier));
+        }
         directives.extend(
             render::directives(settings, tier, port)
                 .into_iter()
@@ -61,7 +75,7 @@ impl ScratchRedis {
             }
             tokio::time::sleep(Duration::from_millis(10)).await;
         }
-        Ok(Err(server.process.log_tail()))
+        Ok(Err(server.process.log_head()))
     }
 
     /// Ends one that a killed daemon left in `home`.

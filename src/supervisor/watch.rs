@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 use super::{Port, Process};
 use crate::{
     config::{self, Secret},
+    job::Job,
     machine::Volume,
     metrics::METRICS,
     store::postgres::NewEvent,
@@ -43,10 +44,21 @@ pub(super) trait Service: Send + Sync {
     }
     /// Its process from before this daemon, and whether that runs with today's settings.
     fn adopt(&self) -> Option<(Process, bool)>;
-    /// Makes its files fit to start from, and starts it. `last_log` is the log of a start that has just failed.
-    async fn launch(&self, last_log: Option<&str>) -> Result<Process>;
+    /// Makes its files fit to start from, and starts it.
+    async fn launch(&self, attempt: Attempt) -> Result<Process>;
+    /// Why a process ended before it had served.
+    fn start_failure(&self, process: &Process) -> String {
+        process.last_words()
+    }
     async fn probe(&self, pid: u32) -> Answer;
     async fn stop(&self, process: &mut Process) -> Result<()>;
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(super) enum Attempt {
+    First,
+    /// The last start failed, so the files may be damaged.
+    AfterFailure,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -141,12 +153,12 @@ struct Run {
     /// For how long it had been answering.
     served: Option<Duration>,
     killed: bool,
-    log: Option<String>,
 }
 
 impl Watcher {
     async fn run(mut self, stop: CancellationToken) -> Result<()> {
-        stop.run_until_cancelled(self.keep_running()).await;
+        let mut job = Job::new("supervisor");
+        stop.run_until_cancelled(async { while job.needs_restart(self.keep_running()).await {} }).await;
         match &mut self.process {
             Some(process) => self.service.stop(process).await,
             None => Ok(()),
@@ -163,15 +175,18 @@ impl Watcher {
 
     async fn keep_running(&mut self) {
         let name = self.service.name();
-        self.adopt().await;
-        let (mut failures, mut last_log) = (0, None);
+        if self.process.is_none() {
+            self.adopt().await;
+        }
+        let mut failures = 0;
+        let mut attempt = Attempt::First;
         loop {
-            let run = self.run_once(last_log.as_deref()).await;
+            let run = self.run_once(attempt).await;
             self.report.send_modify(|report| (report.pid, report.adopted) = (None, false));
             // A kill from outside of a server that was answering is no sign that the next start will fail.
             failures =
                 if run.served.is_some_and(|served| run.killed || served >= STEADY_AFTER) { 0 } else { failures + 1 };
-            last_log = run.log.filter(|_| run.served.is_none());
+            attempt = if run.served.is_some() { Attempt::First } else { Attempt::AfterFailure };
             if failures > self.limits.max_restarts {
                 self.give_up(failures, &run.cause).await;
                 failures = 0;
@@ -207,12 +222,12 @@ impl Watcher {
         self.report.send_modify(|report| report.adopted = true);
     }
 
-    async fn run_once(&mut self, last_log: Option<&str>) -> Run {
+    async fn run_once(&mut self, attempt: Attempt) -> Run {
         let pid = match &self.process {
             Some(adopted) => adopted.pid,
-            None => match self.service.launch(last_log).await {
+            None => match self.service.launch(attempt).await {
                 Ok(process) => self.process.insert(process).pid,
-                Err(error) => return Run { cause: format!("{error:#}"), served: None, killed: false, log: None },
+                Err(error) => return Run { cause: format!("{error:#}"), served: None, killed: false },
             },
         };
         self.report.send_modify(|report| report.pid = Some(pid));
@@ -221,9 +236,10 @@ impl Watcher {
         while let Some(process) = &mut self.process {
             let answer = tokio::select! {
                 ending = process.end() => {
-                    let (cause, log) = (format!("{}. {}", ending.how, process.last_words()), Some(process.log_tail()));
+                    let words = if ready_since.is_some() { process.last_words() } else { self.service.start_failure(process) };
+                    let cause = format!("{}. {words}", ending.how);
                     self.process = None;
-                    return Run { cause, served: ready_since.as_ref().map(Instant::elapsed), killed: ending.killed, log };
+                    return Run { cause, served: ready_since.as_ref().map(Instant::elapsed), killed: ending.killed };
                 }
                 answer = async { tokio::time::sleep(pause).await; self.service.probe(pid).await } => answer,
             };
@@ -243,7 +259,7 @@ impl Watcher {
                 Answer::Silent => {}
             }
         }
-        Run { cause: "it is gone".to_owned(), served: None, killed: true, log: None }
+        Run { cause: "it is gone".to_owned(), served: None, killed: true }
     }
 
     fn note_frozen(&mut self, expendable: bool) {

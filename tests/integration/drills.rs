@@ -50,7 +50,10 @@ fn a_drill_misses_when_its_safeguard_is_off() {
         .env("STILLPOINT_SUPERVISOR__MAX_RESTARTS", "2");
     let output = command.output().unwrap();
     let table = String::from_utf8(output.stdout).unwrap();
-    assert!(output.status.code() == Some(1) && table.contains("MISS") && table.contains("Bad file format"), "{table}");
+    assert!(
+        output.status.code() == Some(1) && table.contains("MISS") && table.contains("incr.aof is damaged"),
+        "{table}"
+    );
 }
 
 #[test]

@@ -10,8 +10,12 @@ mod crashes;
 mod daemons;
 mod damage;
 mod drills;
+mod forgotten_settings;
 mod healing;
 mod history;
+#[cfg(feature = "failpoints")]
+mod jobs;
+mod key_names;
 mod leases;
 mod lifecycle;
 mod notifications;

@@ -56,6 +56,21 @@ impl Postgres {
         self.call(insert.bind(id).fetch_one(&self.pool())).await
     }
 
+    /// The record of how the deployment's keys in Redis are named, if it has one.
+    pub(crate) async fn key_names(&self) -> Result<Option<String>> {
+        let select = sqlx::query_scalar("SELECT (SELECT key_names FROM stillpoint.deployment)");
+        self.call(select.fetch_one(&self.pool())).await
+    }
+
+    /// Returns false, and changes nothing, if the record is no longer `old`.
+    pub(crate) async fn replace_key_names(&self, old: Option<&str>, new: &str) -> Result<bool> {
+        let update = sqlx::query_scalar(
+            "UPDATE stillpoint.deployment SET key_names = CASE WHEN key_names IS NOT DISTINCT FROM $1 THEN $2 ELSE key_names END
+             RETURNING key_names IS NOT DISTINCT FROM $2",
+        );
+        self.call(update.bind(old).bind(new).fetch_one(&self.pool())).await
+    }
+
     /// The ids of the encryption keys that checkpoints may need. Empty if there is no checkpoint.
     pub(crate) async fn keys_in_use(&self) -> Result<Vec<String>> {
         let select = sqlx::query_scalar(
