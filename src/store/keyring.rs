@@ -61,13 +61,13 @@ impl Keyring {
             );
         }
         self.earlier.lock().retain(|key| in_use.contains(&id(key)));
-        Ok(postgres.note_keys_in_use(&self.ids()).await?)
+        Ok(postgres.note_keys_in_use(&self.ids(), &have).await?)
     }
 
     /// For a rebuild: the secondary and the archive may hold checkpoints under any key that the settings give.
     pub(crate) async fn use_all(&self, postgres: &Postgres) -> Result<()> {
         self.earlier.lock().clone_from(&self.spare);
-        postgres.note_keys_in_use(&self.ids()).await
+        postgres.note_keys_in_use(&self.ids(), &self.ids()).await
     }
 
     /// The current key's first.
@@ -86,7 +86,7 @@ impl Keyring {
 
     /// Call it once every checkpoint is under the current key.
     pub(crate) async fn retire_earlier(&self, postgres: &Postgres) -> Result<()> {
-        postgres.note_keys_in_use(&[id(&self.current)]).await?;
+        postgres.note_keys_in_use(&[id(&self.current)], &self.ids()).await?;
         self.earlier.lock().clear();
         Ok(())
     }

@@ -79,10 +79,13 @@ impl Postgres {
         self.call(select.fetch_all(&self.pool())).await
     }
 
-    pub(crate) async fn note_keys_in_use(&self, ids: &[String]) -> Result<()> {
-        self.call(sqlx::query("UPDATE stillpoint.deployment SET keys_in_use = $1").bind(ids).execute(&self.pool()))
-            .await
-            .map(drop)
+    /// It changes nothing if checkpoints have come to need a key that is not among `known`, as another daemon's new one.
+    pub(crate) async fn note_keys_in_use(&self, ids: &[String], known: &[String]) -> Result<()> {
+        let update = sqlx::query(
+            "UPDATE stillpoint.deployment SET keys_in_use = $1
+             WHERE keys_in_use <@ $2 OR NOT EXISTS (SELECT FROM stillpoint.checkpoints)",
+        );
+        self.call(update.bind(ids).bind(known).execute(&self.pool())).await.map(drop)
     }
 
     pub(crate) async fn note_l1_checked(&self, run_id: &str) -> Result<()> {
