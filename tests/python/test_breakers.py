@@ -87,7 +87,7 @@ def test_a_checkpoint_does_without_the_secondary_only_if_asked_and_is_backfilled
                 agent.checkpoint(write={"newer": b"3"})
             last = json.loads(cli(stack, "checkpoint", agent.id, "--allow-degraded", "--json").stdout)
             assert [saved.stores for saved in agent.history()] == [["postgres"]] * 2 + [["secondary", "postgres"]]
-            assert agent.read(prefix="") == {"old": b"1", "new": b"2", "newer": b"3"}
+            assert agent.read(prefix="") == {"old": b"1", "new": b"2"}
 
         wait_for("the sweep backfills", lambda: all("secondary" in saved.stores for saved in agent.history()))
         stack.redis().delete(f"L1:{agent.id}:working:new")

@@ -234,7 +234,9 @@ def test_without_postgres_l1_is_checked_against_the_secondary_and_with_no_server
                 state = live.state()
     assert outcome(state) == ("unknown", True, False, {})
     assert (list(skipped(state)), state["seq"], state["age_seconds"]) == (["l1", "secondary", "postgres"], None, None)
-    assert live.state()["verified"]
+    # Nothing vouches for its unsaved value after L1's restart.
+    state = live.state()
+    assert (state["source"], state["verified"], state["values"]) == ("l1", False, UNSAVED)
 
 
 def test_a_read_is_bounded_in_keys_and_in_bytes_whatever_answers(agent):

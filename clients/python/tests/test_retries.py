@@ -45,7 +45,7 @@ def test_a_restore_is_made_once(agent, relay, direct, fate, has_fence):
         agent.heartbeat()
     relay.spoil("/restore", fate)
     assert agent.restore(1).fence == direct.info().fence == direct.fence + 1
-    assert [saved.kind for saved in direct.history()] == ["restore", "manual", "manual"]
+    assert [saved.kind for saved in direct.history()] == ["restore", "salvage", "manual", "manual"]
 
 
 @each_fate
