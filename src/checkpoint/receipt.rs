@@ -44,7 +44,8 @@ impl KeyedCall {
     pub(crate) fn new(key: Option<Vec<u8>>, request: &impl Serialize) -> Result<Option<Self>> {
         let Some(key) = key else { return Ok(None) };
         ensure_fits("Idempotency-Key", key.len(), MAX_IDEMPOTENCY_KEY_BYTES)?;
-        let request = serde_json::to_vec(request).map_err(|error| Code::Internal.because(error))?;
+        let request = serde_json::to_vec(request)
+            .map_err(|error| Code::Internal.because(format!("The request cannot be encoded ({error}). Report it.")))?;
         Ok(Some(Self { key: Digest::of(&key).to_string(), request: Digest::of(&request).to_string() }))
     }
 

@@ -159,7 +159,8 @@ pub(super) fn skipped(all: &[Skipped]) -> impl Iterator<Item = (&'static str, St
 }
 
 pub(super) fn state(agent: &Agent) -> String {
-    format!("{}{}", agent.state, if agent.needs_resume { ", needs resume" } else { "" })
+    let must_resume = agent.needs_resume || agent.may_have_lost_writes;
+    format!("{}{}", agent.state, if must_resume { ", needs resume" } else { "" })
 }
 
 pub(super) fn agent(agent: &Agent) -> String {

@@ -11,7 +11,7 @@ use crate::{
     metrics::METRICS,
     store::{
         Owner,
-        postgres::{AgentRow, CheckpointRow},
+        postgres::{AgentRow, CheckpointRow, Trust},
     },
     types::{Agent, AgentsQuery, Checkpoint, Event, HistoryQuery, Page, PageQuery, Source},
 };
@@ -126,7 +126,8 @@ impl Engine {
             state: life.state,
             key_prefix: self.memory.key_prefix(&row.owner.id),
             fence: row.fence,
-            needs_resume: row.must_resume(),
+            needs_resume: row.needs_resume || row.restoring.is_some(),
+            may_have_lost_writes: row.l1.trust == Trust::MayBeShort,
             latest: match latest {
                 Some(latest) => self.describe_row(row, latest).await,
                 None => None,

@@ -126,8 +126,12 @@ pub struct Agent {
     pub key_prefix: String,
     /// Raised by each resume, restore and purge.
     pub fence: u64,
-    /// Set while the agent has been rolled back, is being restored or may have lost writes, and has not resumed since.
+    /// Set while Stillpoint has rolled the agent back, or is restoring it, and the runtime has not yet resumed.
     pub needs_resume: bool,
+    /// Set while L1 may have lost unsaved writes, and the runtime has not yet resumed. Its calls fail with `needs_resume`.
+    // Apart from `needs_resume`, which clients take to mean that it was Stillpoint that last raised the fence.
+    #[serde(default)]
+    pub may_have_lost_writes: bool,
     pub latest: Option<Checkpoint>,
     pub created_at: DateTime<Utc>,
     /// The agent's last checkpoint, heartbeat, resume or restore.

@@ -42,7 +42,7 @@ fn assert_told(agent: &Agent) {
     for action in ["checkpoints", "heartbeat", "pause", "complete"] {
         agent.call(action, json!({})).refused(409, "needs_resume");
     }
-    assert_eq!(agent.show()["needs_resume"], true);
+    assert_eq!(agent.show()["may_have_lost_writes"], true);
 }
 
 #[test]
@@ -107,6 +107,11 @@ fn an_agent_that_may_have_lost_a_write_is_told_and_keeps_what_survived() {
     }
     assert_eq!([&quiet.checkpoint()["key_count"], &unsaved.checkpoint()["key_count"]], [2, 3]);
     assert_told(&short);
+    assert_eq!(
+        (&short.show()["needs_resume"], &short.show()["fence"]),
+        (&json!(false), &json!(1)),
+        "it was not rolled back"
+    );
     let recovery = short.does("resume");
     assert_eq!((&recovery["source"], &recovery["may_have_lost_writes"]), (&json!("l1"), &json!(true)));
     assert_eq!((&recovery["differing_keys"], &short.checkpoint()["key_count"]), (&json!(2), &json!(3)));

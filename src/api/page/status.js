@@ -402,12 +402,16 @@ function stateFilter(state) {
   return html("button", attributes, capitalised(state || "all"), total != null && [" ", muted(count(total))]);
 }
 
+function mustResume(agent) {
+  return agent.needs_resume || agent.may_have_lost_writes;
+}
+
 function countdown(agent) {
   const [label, time] = {
     active: ["lease ends", agent.lease_until],
     paused: ["stale", agent.stale_at],
   }[agent.state] ?? ["purge", agent.state !== "purged" && agent.purge_at];
-  if (agent.needs_resume) return html("span", { class: "urgent" }, "needs resume");
+  if (mustResume(agent)) return html("span", { class: "urgent" }, "needs resume");
   if (!time) return muted(NONE);
   const [left, isActive] = [Date.parse(time) - clock.now(), agent.state === "active"];
   if (isActive && left <= 0) return muted(moment(time, "lease ended"));
@@ -440,7 +444,7 @@ function summary(agent) {
     fact("State", badge(state, state)),
     fact("Last seen", ago(agent.seen_at)),
     fact("Fence", agent.fence),
-    state === "active" && agent.lease_until && !agent.needs_resume && fact("Countdown", countdown(agent)),
+    state === "active" && agent.lease_until && !mustResume(agent) && fact("Countdown", countdown(agent)),
     agent.paused_at && fact("Paused", ago(agent.paused_at)),
     deadline("Reminder", agent.remind_at),
     deadline("Warning", agent.warn_at),
@@ -449,7 +453,7 @@ function summary(agent) {
   ];
   const notes = present([note("Reason", pause?.reason), note("Trigger", pause?.trigger), note("By", pause?.by)]);
   return [
-    agent.needs_resume && notice("Its memory was lost or rolled back. Its runtime must call resume."),
+    mustResume(agent) && notice("Its memory was rolled back, or may have lost writes. Its runtime must call resume."),
     html("dl", { key: "facts", class: "facts" }, facts),
     notes.length > 0 && html("dl", { key: "notes", class: "facts notes" }, notes),
   ];

@@ -5,7 +5,7 @@ use std::collections::HashSet;
 use chrono::{DateTime, Utc};
 use sqlx::{FromRow, Row, postgres::PgRow};
 
-use super::{CheckpointRow, L1Check, NewEvent, Postgres, Trust, bigint, page};
+use super::{CheckpointRow, L1Check, NewEvent, Postgres, bigint, page};
 use crate::{
     agent_id::AgentId,
     error::Result,
@@ -49,12 +49,6 @@ impl AgentRow {
     /// After an automatic restore it is not: it was written by a runtime that did not know it had been rolled back.
     pub(crate) fn is_working(&self) -> bool {
         self.life.state == State::Active && !self.needs_resume
-    }
-
-    /// Whether its runtime's calls are known to be refused until it resumes.
-    pub(crate) fn must_resume(&self) -> bool {
-        let may_be_short = self.life.state == State::Active && self.l1.trust == Trust::MayBeShort;
-        self.needs_resume || self.restoring.is_some() || may_be_short
     }
 
     /// The time on PostgreSQL's clock.

@@ -43,6 +43,8 @@ class AgentInfo:
     stale_at: datetime | None
     purge_at: datetime | None
     extended: bool
+    may_have_lost_writes: bool = False
+    """Whether L1 may have lost unsaved writes. Its calls then raise `NeedsResume` until it resumes."""
 
 
 @dataclass(frozen=True, kw_only=True)
