@@ -115,14 +115,15 @@ async fn connect(
     };
     let tiers = [find(Tier::L1).await?, find(Tier::L2).await?, find(Tier::Secondary).await?];
     let postgres = Postgres::open(&supervisor.url("postgres")?, settings).await?;
+    // Before anything that may refuse this start, since the supervisor gives its proof only once.
+    if let Some((old, new)) = supervisor.l1_clean_restart() {
+        postgres.note_clean_restart(&old, &new).await?;
+    }
     let id = identity::establish(settings, data, &postgres, &tiers, &archive, rebuild).await?;
     keyring.match_store(&postgres).await?;
     protections::remember(data, settings)?;
     let engine = Engine::new(settings.clone(), (id, daemon), tiers, postgres, archive, keyring);
     engine.show_alive().await?;
-    if let Some((old, new)) = supervisor.l1_clean_restart() {
-        engine.postgres().note_clean_restart(&old, &new).await?;
-    }
     engine.postgres().add_event_partitions().await?;
     engine.memory.keep_connected().await?;
     if engine.memory.is_untracked() {
