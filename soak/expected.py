@@ -13,7 +13,7 @@ OUTAGES = (
 SUPERVISOR = (
     r"it died, and is being restarted",
     r"frozen: it has not answered for ",
-    r"The files of l1 were repaired, because the AOF does not load\. It starts from the AOF",
+    r"The files of l1 were repaired, because the AOF does not load \(\S+ is damaged\)\. It starts from the AOF",
 )
 # All three tiers share the cluster's nodes, whose settings are those of L1 and the secondary.
 SHARED_NODES = (r"l2 has (maxmemory-policy noeviction|appendonly yes|stop-writes-on-bgsave-error yes), but ",)

@@ -10,17 +10,17 @@ use parking_lot::Mutex;
 use super::Goal;
 use crate::{
     engine::Held,
-    error::{Code, Result},
+    error::{Code, Error, Result},
     format::{
         NodeRef, Ttl,
-        tree::{self, Difference},
+        tree::{self, Difference, Walk},
     },
     memory::{Key, Keys, Past, View},
     store::{
         Plan,
         postgres::{NewEvent, Trust, Update},
     },
-    types::State,
+    types::{Kind, State},
 };
 
 /// What a check found, from the best to the worst.
@@ -118,10 +118,49 @@ impl Held {
         }
         match self.engine.memory.past(view, self.id(), self.row.l1.id.as_deref(), self.row.l1.evictions) {
             Past::Carried => Ok(Finding::Whole),
+            _ if self.has_lost_its_resume(view).await? => {
+                Ok(Finding::Loss("L1 has gone back to before its resume, and has the TTLs of its pause".to_owned()))
+            }
             Past::NoKeys if !view.has_keys().await? => Ok(Finding::Whole),
             Past::Watched(before) => unless_unreadable(self.compare_with_draft(view, &before).await),
             Past::NoKeys | Past::Unknown => Ok(Finding::MayBeShort),
         }
+    }
+
+    /// A resume from a pause changes only TTLs, so neither the marker's number nor any value shows that L1 has lost it.
+    /// The agent's locks would then be held for days.
+    async fn has_lost_its_resume(&self, view: &View) -> Result<bool> {
+        if self.row.latest.is_none() {
+            return Ok(false);
+        }
+        let look = async {
+            let pause = self.engine.stored(&self.row, None).await?.record;
+            if pause.kind != Kind::Pause {
+                return Ok(false);
+            }
+            // The pause gave every key its stale date, which an extension may have moved as far as the purge.
+            let timings = &self.engine.settings.lifecycle;
+            let stale_at = pause.cut_at.saturating_add(timings.stale_after.ms() - timings.stale_after.ms() / 100);
+            let purge_at = pause.cut_at.saturating_add(timings.purge_after.ms());
+            let longest_lease = view.now + view.active_ttl + view.active_ttl / 100;
+            let is_of_the_pause = |expiry: i64| (stale_at.max(longest_lease)..=purge_at).contains(&expiry);
+            if view.marker.is_some_and(|marker| is_of_the_pause(marker.expiry)) {
+                return Ok(true);
+            }
+            // The marker is the last to get its TTL, so L1 may have gone back to a time when only some keys had theirs.
+            let (fetcher, mut walk) = (self.fetcher(Plan::READ), Walk::new(pause.root));
+            while let Some(entries) = walk.next(&fetcher).await? {
+                let with_own_ttls = entries.iter().filter(|entry| entry.ttl != Ttl::Leased);
+                let keys: Vec<Key> = with_own_ttls.map(|entry| entry.key[..].into()).collect();
+                for batch in keys.chunks(View::BATCH) {
+                    if view.probe(batch).await?.iter().flatten().any(|probe| is_of_the_pause(probe.expiry)) {
+                        return Ok(true);
+                    }
+                }
+            }
+            Ok::<_, Error>(false)
+        };
+        look.await.or_else(|error| if error.code == Code::Corrupt { Ok(false) } else { Err(error) })
     }
 
     /// The draft holds each key as it was last read from the old server, and `before` names those written since.

@@ -163,6 +163,24 @@ fn a_lost_return_to_the_checkpointed_value_is_told_and_rolls_nothing_back() {
 }
 
 #[test]
+fn a_resume_that_l1_loses_does_not_leave_a_lock_held_for_days() {
+    let stack = durable_stack();
+    let agent = stack.agent("a");
+    agent.run::<()>("SET lock mine EX 600");
+    agent.does("pause");
+    stack.redis::<()>("l1", "SET cut-here 1");
+    agent.does("resume");
+    stack.wait_staged();
+    crash_l1(&stack, |home| cut_aof(home, b"cut-here"));
+    assert_told(&agent);
+    agent.does("resume");
+    assert!((1..=600).contains(&agent.ttl("lock")));
+
+    crash_l1(&stack, |_| {});
+    assert_eq!(agent.events().iter().filter(|event| *event == "memory_damaged").count(), 1);
+}
+
+#[test]
 fn a_key_that_is_evicted_and_then_written_anew_is_told() {
     let stack = Stack::with(json!({"checkpoint": {"staging": false}}));
     let agent = stack.agent("a");
