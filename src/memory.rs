@@ -133,6 +133,11 @@ impl Memory {
         self.live_feeds().any(|feed| feed.index.covers(agent) && feed.l1_id == l1_id)
     }
 
+    /// Whether the server `l1_id` is still a primary, as far as is known. It does no I/O.
+    pub(crate) fn is_primary(&self, l1_id: &str) -> bool {
+        self.live_feeds().any(|feed| feed.l1_id == l1_id)
+    }
+
     /// Drops the feeds, so that every agent is next read from scratch.
     pub(crate) fn forget(&self) {
         self.feeds.lock().clear();

@@ -10,6 +10,7 @@ use crate::{
     config::Tier,
     engine::{Engine, Held, Stored, parsed},
     error::{Code, Error, Result},
+    failpoint,
     format::{NodeRef, Record},
     memory::{Replaced, View, Write},
     metrics::{self, METRICS},
@@ -146,14 +147,20 @@ impl Held {
         if self.may_have_committed {
             return error;
         }
+        failpoint::reach("checkpoint.undoing");
         let memory = &self.engine.memory;
         let undo = || async {
             let view = memory.glance(self.id()).await?;
             self.ensure_still_held()?;
+            // Its successor may hold an earlier state, into which the undo would mix later values.
+            if !memory.is_primary(&replaced.l1_id) {
+                return Err(Error::unavailable(Tier::L1.title(), "it was replaced during the call"));
+            }
             view.undo_strings(writes, replaced).await
         };
         match memory.primaries.patiently(undo).await {
-            Err(outage) if !error.is_ours() => outage,
+            // After `moved` the call would be tried again, and would take this write for what L1 held before.
+            Err(outage) if !error.is_ours() || error.is_moved(Tier::L1.title()) => outage,
             _ => error,
         }
     }

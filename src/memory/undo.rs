@@ -6,8 +6,13 @@ use crate::{error::Result, link::script};
 /// A key's name, and its new value or `None` to delete it.
 pub(crate) type Write = (String, Option<Vec<u8>>);
 
-/// What each written key held before: `none`, `string` or `dump`; its bytes; and its expiry.
-pub(crate) struct Replaced(Vec<(String, Vec<u8>, i64)>);
+/// What a write has replaced.
+pub(crate) struct Replaced {
+    /// For each key: `none`, `string` or `dump`; its bytes; and its expiry.
+    values: Vec<(String, Vec<u8>, i64)>,
+    /// The server that took the write.
+    pub(crate) l1_id: String,
+}
 
 /// `ARGV` is the TTL, then for each key whether it is set, and its value.
 const WRITE: &str = "
@@ -41,6 +46,7 @@ const WHILE_THERE_IS_ROOM: &str = "#!lua\nlocal only_if_smaller = false";
 const WHILE_FULL: &str = "#!lua flags=allow-oom\nlocal only_if_smaller = true";
 
 /// `ARGV` has five items for each key: the two that `WRITE` was given, and the three that it returned.
+/// Neither script names a key after deleting it: while its slot migrates, that would end the script half way.
 const UNDO: &str = "#!lua flags=allow-oom
     for i, key in ipairs(KEYS) do
         local was_set, value, kind, content, expiry = unpack(ARGV, 5 * i - 4, 5 * i)
@@ -48,9 +54,9 @@ const UNDO: &str = "#!lua flags=allow-oom
         local untouched = held == 'none'
         if was_set == '1' then untouched = held == 'string' and redis.call('GET', key) == value end
         if untouched then
-            redis.call('UNLINK', key)
+            if kind == 'none' then redis.call('UNLINK', key) end
             if kind == 'string' then redis.call('SET', key, content) end
-            if kind == 'dump' then redis.call('RESTORE', key, 0, content) end
+            if kind == 'dump' then redis.call('RESTORE', key, 0, content, 'REPLACE') end
             if tonumber(expiry) > 0 then redis.call('PEXPIREAT', key, expiry) end
         end
     end
@@ -63,7 +69,7 @@ impl View {
             Err(full) if full.is_out_of_memory() => self.run_write(WHILE_FULL, writes).await?.ok_or(full)?,
             outcome => outcome?.ok_or_else(unexpected)?,
         };
-        if replaced.0.len() == writes.len() { Ok(replaced) } else { Err(unexpected()) }
+        if replaced.values.len() == writes.len() { Ok(replaced) } else { Err(unexpected()) }
     }
 
     async fn run_write(&self, header: &str, writes: &[Write]) -> Result<Option<Replaced>> {
@@ -72,13 +78,14 @@ impl View {
         for (_, value) in writes {
             call.arg(value.is_some()).arg(value.as_deref().unwrap_or_default());
         }
-        Ok(self.connection.query::<Option<_>>(&call).await?.map(Replaced))
+        let values = self.connection.query::<Option<_>>(&call).await?;
+        Ok(values.map(|values| Replaced { values, l1_id: self.l1_id().to_owned() }))
     }
 
     /// Puts back what `writes` replaced. A key that someone else has written since keeps that value.
     pub(crate) async fn undo_strings(&self, writes: &[Write], replaced: &Replaced) -> Result<()> {
         let mut call = script(UNDO, &self.names_written(writes));
-        for ((_, value), (kind, content, expiry)) in writes.iter().zip(&replaced.0) {
+        for ((_, value), (kind, content, expiry)) in writes.iter().zip(&replaced.values) {
             call.arg(value.is_some()).arg(value.as_deref().unwrap_or_default());
             call.arg(kind).arg(&content[..]).arg(expiry);
         }
