@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor, wait
 from itertools import count, cycle
 from urllib.parse import quote
 
+import psutil
 import pytest
 
 from harness import Stack, free_port, wait_for
@@ -252,3 +253,30 @@ class TestFailovers(FailoverSuite):
         assert {answer.status_code for _, answer in answers} <= {201, 503}
         assert all(ledger.saved(answer.json()["seq"]) >= before for before, answer in answers if answer.is_success)
         assert ledger.live() == ledger.transfers and "auto_restored" not in events(ledger)
+
+
+class WithFailpoints(Stack):
+    def environment(self):
+        return super().environment() | {"STILLPOINT_FAILPOINT_FILE": str(self.folder / "failpoint")}
+
+
+def test_a_refused_write_is_undone_whole_though_its_slot_has_begun_to_migrate(servers, shared_stack):
+    servers.settle()
+    tiers = {tier: {"url": servers.nodes[0].url, "prefix": f"undo-{tier}"} for tier in TIERS}
+    postgres = {"url": shared_stack.new_database()}
+    with WithFailpoints(**tiers, postgres=postgres, redis=TAGGED, checkpoint={"max_bytes": "1kb"}) as stack:
+        stack.expect(UNFIT_FOR_L2)
+        names = [f"undo-l1:{{a}}:working:{name}" for name in ("first", "second")]
+        stack.post("a", "checkpoints", write={"first": "b25l", "second": "dHdv"})
+        (stack.folder / "failpoint").write_text("checkpoint.undoing freeze")
+        daemon = psutil.Process(stack.daemon.pid)
+        with ThreadPoolExecutor(1) as caller:
+            oversize = {"write": {"first": "A" * 4000, "second": "MQ=="}}
+            call = caller.submit(stack.http.post, "/v1/agents/a/checkpoints", json=oversize)
+            wait_for("the daemon is frozen", lambda: daemon.status() == psutil.STATUS_STOPPED)
+            migration = Migration(servers, names[0])
+            daemon.resume()
+            wait([call])
+        migration.finish()
+        assert call.result().status_code == 413
+        assert migration.target.client.mget(names) == [b"one", b"two"]
