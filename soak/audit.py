@@ -33,3 +33,9 @@ def expect_no_errors(api: Api, route: str) -> None:
         if not (errors := run_job(api, route)["errors"]):
             return
     raise Violation(Breach.UNEXPECTED, f"{route} reported {errors[:3]}")
+
+
+def expect_nothing_to_repair(api: Api) -> None:
+    """For stores that were whole before a compaction. What it frees wrongly, the archive would put back unnoticed."""
+    if repaired := run_job(api, "/v1/verify")["repaired"]:
+        raise Violation(Breach.LOST, f"after a compaction with no faults, {repaired} copies needed repair")

@@ -64,7 +64,11 @@ class Round:
             agent.history.allow_dropping()
         # Daemons that share a deployment would each do the same work.
         one_each = list({seat.deployment: seat.api for seat in self.rig.seats}.values())
+        self._run_jobs("/v1/verify", one_each)
         self._run_jobs("/v1/compact", one_each)
+        for api in one_each:
+            with self._judging("compaction"):
+                audit.expect_nothing_to_repair(api)
         self._run_jobs("/v1/verify", one_each)
         if not self._report.violations:
             self._for_each_agent(partial(self._review, read_again=True))
