@@ -59,7 +59,7 @@ def test_a_purge_reaches_an_archive_that_was_not_set_at_the_time(daemon):
     daemon.save("unset", 1)
     daemon.run("archive")
     archive = daemon.settings["archive"]
-    daemon.restart(archive={})
+    daemon.restart(archive={"url": None})
     daemon.http.delete("/v1/agents/unset").raise_for_status()
     daemon.restart(archive=archive)
     assert daemon.archive.names(folder("unset")) == []
