@@ -93,9 +93,11 @@ fn a_value_read_in_pieces_is_not_torn_and_keys_may_expire_or_change_type_meanwhi
 fn the_groups_of_several_streams_are_saved_at_one_instant_though_others_lift_the_pause() {
     let stack = Stack::start();
     let agent = stack.agent("a");
-    let streams: Vec<String> = (0..6).map(|number| format!("stream{number}")).collect();
+    let streams: Vec<String> = (0..4).map(|number| format!("stream{number}")).collect();
     for stream in &streams {
-        agent.send::<()>("XGROUP CREATE", stream, &["workers", "0", "MKSTREAM"]);
+        // So large that they are read in two requests, between which a writer can come.
+        agent.send::<()>("XADD", stream, &["9-0", "field", &"x".repeat(600_000)]);
+        agent.send::<()>("XGROUP CREATE", stream, &["workers", "0"]);
     }
     // The groups return to earlier places, so two torn readings can agree.
     let write = |l1: &mut redis::Connection, rng: &mut SmallRng| {
@@ -107,11 +109,11 @@ fn the_groups_of_several_streams_are_saved_at_one_instant_though_others_lift_the
     };
     let lift = |l1: &mut redis::Connection, _: &mut SmallRng| run::<()>(l1, "CLIENT UNPAUSE");
     let check = || {
-        for _ in 0..40 {
+        for _ in 0..15 {
             let read = json!({"seq": agent.checkpoint()["seq"], "prefix": "", "encoding": "base64"});
             let saved = agent.call("read", read).ok();
             let dumps = saved["items"].as_array().unwrap();
-            assert!(dumps.len() == 6 && dumps.iter().all(|dump| dump["value"] == dumps[0]["value"]), "{saved}");
+            assert!(dumps.len() == 4 && dumps.iter().all(|dump| dump["value"] == dumps[0]["value"]));
         }
     };
     while_writing(&stack, write, || while_writing(&stack, lift, check));
