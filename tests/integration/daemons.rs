@@ -152,3 +152,35 @@ fn a_daemon_that_is_frozen_and_thawed_cannot_unpin_or_store_objects_of_a_purged_
     overtake("capture.read", "GET", "/v1/agents/a/diff", &|| drop(agent.purge(json!({})).ok()));
     assert_eq!(other.count("objects"), 0);
 }
+
+#[test]
+fn a_copy_that_times_out_leaves_no_connection_that_answers_with_nothing() {
+    let host = Stack::start();
+    let mut settings = attached_to(&host);
+    settings["checkpoint"]["staging"] = false.into();
+    settings["timeouts"] = json!({"store": "2s", "takeover": "1h"});
+    settings["postgres"]["connections"] = 2.into();
+    settings["lifecycle"] = json!({});
+    let daemon = Stack::with(settings);
+    daemon.expect_warning("unavailable");
+    let agent = daemon.agent("a");
+    agent.does("heartbeat");
+    // Preparing a statement would bring such a connection back into step, so each must have seen those of the periodic jobs.
+    let prepared = "SELECT 1 FROM pg_stat_activity WHERE datname = 'shared' AND now() - backend_start > interval '6 s'";
+    wait_until("the daemon has settled", || agent.show()["state"] == "active" && !host.sql(prepared).is_empty());
+    daemon.sql(
+        "CREATE FUNCTION dawdle() RETURNS trigger LANGUAGE plpgsql AS 'BEGIN PERFORM pg_sleep(4); RETURN NULL; END';
+         CREATE TRIGGER dawdle AFTER INSERT ON stillpoint.objects EXECUTE FUNCTION dawdle()",
+    );
+    // With new connections refused, the daemon keeps the pool that it has.
+    host.sql("ALTER DATABASE shared ALLOW_CONNECTIONS false");
+    agent.fill(1, 1, 500_000);
+    agent.call("checkpoints", json!({})).refused(503, "store_unavailable");
+    wait_until("the copy has ended", || {
+        host.sql("SELECT 1 FROM pg_stat_activity WHERE wait_event = 'PgSleep'").is_empty()
+    });
+    host.sql("ALTER DATABASE shared ALLOW_CONNECTIONS true");
+    for _ in 0..50 {
+        assert_eq!(agent.show()["state"], "active");
+    }
+}

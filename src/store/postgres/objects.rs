@@ -4,6 +4,7 @@ use std::collections::{HashMap, HashSet};
 
 use async_trait::async_trait;
 use bytes::{BufMut, Bytes};
+use sqlx::{Connection, pool::PoolConnection};
 
 use super::{Postgres, agents::CURRENT};
 use crate::{
@@ -14,6 +15,21 @@ use crate::{
 
 /// From this size a batch goes by binary COPY, which takes more round trips and less work per byte.
 const COPY_FROM_BYTES: usize = 256 << 10;
+
+/// A connection that is closed, and not used again, unless its `COPY` is finished.
+/// sqlx does not count the replies that a dropped `COPY` is owed, and would take them for an empty answer to each later query.
+struct Copying {
+    connection: PoolConnection<sqlx::Postgres>,
+    is_finished: bool,
+}
+
+impl Drop for Copying {
+    fn drop(&mut self) {
+        if !self.is_finished {
+            self.connection.close_on_drop();
+        }
+    }
+}
 
 fn raw(ids: &[Digest]) -> Vec<&[u8]> {
     ids.iter().map(|id| &id.0[..]).collect()
@@ -89,7 +105,8 @@ impl Postgres {
             }
         }
         rows.put_i16(-1);
-        let mut transaction = self.pool().begin_with("BEGIN; SET LOCAL synchronous_commit = off").await?;
+        let mut copying = Copying { connection: self.pool().acquire().await?, is_finished: false };
+        let mut transaction = copying.connection.begin_with("BEGIN; SET LOCAL synchronous_commit = off").await?;
         let mut copy =
             transaction.copy_in_raw("COPY stillpoint.objects (agent, id, data) FROM STDIN (FORMAT binary)").await?;
         copy.send(rows).await?;
@@ -101,6 +118,7 @@ impl Postgres {
             return transaction.rollback().await.map(|()| None);
         }
         transaction.commit().await?;
+        copying.is_finished = true;
         Ok(Some(Added { count, bytes: bytes as i64 }))
     }
 }
